@@ -1,0 +1,1 @@
+"""Speed, scale and quality beside the peers: `python -m benchmarks`."""

@@ -1,0 +1,1 @@
+"""Runnable examples. Start one from the top of the checkout: `python -m examples.NAME`."""

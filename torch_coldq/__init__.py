@@ -1,0 +1,31 @@
+"""COLDQ for PyTorch: an optimizer that keeps a model to its limits while it learns."""
+
+from . import baselines, budgets, fairness, functional, metrics
+from ._checks import ConstraintWarning, SolverWarning
+from .best import BestFeasible
+from .constraint import Constraint
+from .domains import Ball, Box, Simplex
+from .expert import COLDQExpertOptimizer
+from .optimizer import COLDQOptimizer
+from .queue import DoublyBoundedQueue
+from .solvers import AutogradSolver, CvxpyLayerSolver
+
+__all__ = [
+    "AutogradSolver",
+    "Ball",
+    "BestFeasible",
+    "Box",
+    "COLDQExpertOptimizer",
+    "COLDQOptimizer",
+    "Constraint",
+    "ConstraintWarning",
+    "CvxpyLayerSolver",
+    "DoublyBoundedQueue",
+    "Simplex",
+    "SolverWarning",
+    "baselines",
+    "budgets",
+    "fairness",
+    "functional",
+    "metrics",
+]

@@ -1,0 +1,31 @@
+"""The library's warnings, and the checks on its numeric settings."""
+
+import math
+from numbers import Integral
+from typing import Any
+
+
+class ConstraintWarning(UserWarning):
+    """Training goes on, but a limit may not be met."""
+
+
+class SolverWarning(UserWarning):
+    """A solve of P_t stopped short of its tolerance."""
+
+
+def check_number(name: str, value: Any, *, zero: bool = False, below: float = math.inf) -> float:
+    """`value` as a float, if it is positive (or zero, where allowed) and under `below`."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number, got {value!r}") from None
+    if not (0 < number < below or (zero and number == 0)):
+        raise ValueError(f"{name} must be in {'[' if zero else '('}0, {below}), got {value!r}")
+    return number
+
+
+def check_count(name: str, value: Any) -> int:
+    """`value` as an int, if it is a positive whole number."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a positive integer, got {value!r}")
+    return int(value)

@@ -1,0 +1,1 @@
+"""From the user's tensors to values and Jacobian rows, pooled over micro-batches and ranks."""

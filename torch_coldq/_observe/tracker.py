@@ -1,0 +1,198 @@
+"""Steady estimates of sampled constraints and their gradients, from noisy mini-batches.
+
+Taken literally, P_t would make every batch's noisy constraint hold, which over-constrains. So the
+queue and P_t see each row's filtered value, and a running mean J̄ of its gradient. J̄ also spares
+most backward passes: a row is differentiated again only when it is due.
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._checks import check_count, check_number
+from ..solvers._jacobian import Jacobian
+from .estimate import Estimate
+from .linearisation import Part
+from .pool import Sample
+from .ranks import Ranks
+from .reading import Spec
+from .weights import Weights
+
+MARGIN = 0.5
+REUSE = 4
+
+_GRADIENT_RATE = 0.1  # of J̄, per step
+_WARM_UP = 10  # a new row is differentiated in each of its first sightings
+_FAR = 4  # a row far from its limits waits this many times longer
+_FORGET = 100  # steps after which an absent constraint's vectors are freed
+_MC = 0.5
+
+
+@dataclass
+class _Row:
+    estimate: Estimate = field(default_factory=Estimate)
+    lead: int = 0  # shortens one wait, so that rows fall due in different steps
+    age: int = 0  # steps since its last gradient
+    gradients: int = 0
+    offset: float = 0.0  # J̄·(x − anchor) at the last step's x
+    mean: Tensor | None = None  # J̄
+
+
+class Tracker:
+    def __init__(self, margin: float = MARGIN, reuse: int = REUSE) -> None:
+        self.margin = check_number("margin", margin, zero=True)
+        self.reuse = check_count("reuse", reuse)
+        self.tracks: dict[str, list[_Row]] = {}
+        self.absences: dict[str, int] = {}
+        # A running mean of x. The trail x − anchor gives both the latest step and the usual one.
+        self.anchor: Tensor | None = None
+        self.layout: list[tuple[int, int]] = []
+
+    def due(self, name: str, spec: Spec, weights: Weights) -> list[int]:
+        """The rows to differentiate in this round. Every rank gives the same answer."""
+        rows = self.tracks.get(name, [])
+        if self.reuse == 1 or len(rows) != spec.rows or weights.layout != self.layout:
+            return list(range(spec.rows))
+        due, near = [], None
+        for index, row in enumerate(rows):
+            age = row.age + 1
+            if row.gradients < _WARM_UP or age >= _FAR * self.reuse:
+                due.append(index)
+            elif age + row.lead >= self.reuse or row.estimate.astray(age + 1):
+                near = self._near(rows, spec) if near is None else near
+                if near[index]:
+                    due.append(index)
+        return due
+
+    def _near(self, rows: list[_Row], spec: Spec) -> np.ndarray:
+        """The rows that might bring an entry to a limit before a long wait is over."""
+        values = spec.entries(np.array([row.estimate.value for row in rows]))
+        slack = np.minimum(values - spec.limits[0], spec.limits[1] - values)
+        reach = np.array([row.estimate.reach(_FAR * self.reuse) for row in rows])
+        if spec.mix is None:
+            return slack <= reach
+        return (slack <= np.abs(spec.mix) @ reach) @ (spec.mix != 0)
+
+    def advance(
+        self, samples: dict[str, Sample], x: Tensor, weights: Weights, ranks: Ranks
+    ) -> dict[str, Part]:
+        """Follow the weights to x, take in this round's samples, and return the estimates."""
+        self._enrol(samples, weights)
+        if not self.tracks:
+            self.anchor = None
+            return {}
+        if self.anchor is None or (self.anchor.dtype, self.anchor.device) != (x.dtype, x.device):
+            self._move_to(x)
+        assert self.anchor is not None
+
+        rows, fresh = [], []
+        for name, track in self.tracks.items():
+            given = samples[name].rows if name in samples else {}
+            rows += track
+            fresh += [given[index][1] if index in given else None for index in range(len(track))]
+        vectors = [v for pair in zip(rows, fresh, strict=True) for v in (pair[0].mean, pair[1])]
+        blocks = [vector.unsqueeze(0) for vector in vectors if vector is not None]
+        trail, pull = x - self.anchor, 2 / (self.reuse + 1)
+        found = Jacobian(blocks, None, ranks.over_shards).times(trail).tolist() if blocks else []
+        self.anchor.add_(trail, alpha=pull)
+        products = iter(found)
+        for place, (row, gradient) in enumerate(zip(rows, fresh, strict=True)):
+            row.age += 1
+            product = 0.0 if row.mean is None else next(products)
+            row.estimate.predict(product - row.offset)
+            if gradient is not None:
+                product = self._refresh(row, gradient, product, next(products), pull)
+                row.lead = place % self.reuse if row.gradients == _WARM_UP else 0
+            row.offset = (1 - pull) * product
+        return {name: self._measure(self.tracks[name], sample) for name, sample in samples.items()}
+
+    def _refresh(self, row: _Row, gradient: Tensor, old: float, new: float, pull: float) -> float:
+        """Blend a fresh gradient into J̄. `old`, `new` and the result are products with the trail."""
+        row.gradients += 1
+        rate = max(1 - (1 - _GRADIENT_RATE) ** row.age, 1 / row.gradients)
+        if row.mean is None:
+            row.mean = gradient
+        else:
+            row.estimate.check(pull * (new - old), min(row.age, self.reuse))
+            row.mean.lerp_(gradient, rate)
+        row.age = 0
+        return old + rate * (new - old)
+
+    def _measure(self, rows: list[_Row], sample: Sample) -> Part:
+        spec, measured = (
+            sample.spec,
+            zip(sample.figure.tolist(), sample.weight.tolist(), strict=True),
+        )
+        for row, (figure, weight) in zip(rows, measured, strict=True):
+            if weight > 0:
+                row.estimate.measure(figure, weight)
+        values, variances = np.array([(r.estimate.value, r.estimate.variance) for r in rows]).T
+        errors = np.sqrt(variances if spec.mix is None else spec.mix**2 @ variances)
+        # Two limits keep at least half of the room between them.
+        margin = np.minimum(self.margin * errors, (spec.limits[1] - spec.limits[0]) / 2 * _MC)
+        known = np.array([row.mean is not None for row in rows])
+        return Part(spec, values, known, [row.mean for row in rows], margin)
+
+    def _enrol(self, samples: dict[str, Sample], weights: Weights) -> None:
+        if weights.layout != self.layout:
+            self._drop_vectors()
+            self.layout = weights.layout
+        for name, sample in samples.items():
+            if len(self.tracks.get(name, [])) != sample.spec.rows:
+                self.tracks[name] = [_Row() for _ in range(sample.spec.rows)]
+        for name in list(self.tracks):
+            self.absences[name] = 0 if name in samples else self.absences[name] + 1
+            if self.absences[name] > _FORGET:
+                del self.tracks[name], self.absences[name]
+
+    def _rows(self) -> list[_Row]:
+        return [row for track in self.tracks.values() for row in track]
+
+    def _drop_vectors(self) -> None:
+        self.anchor = None
+        for row in self._rows():
+            row.mean, row.gradients, row.offset = None, 0, 0.0
+
+    def _move_to(self, x: Tensor) -> None:
+        self.anchor = x.clone() if self.anchor is None else self.anchor.to(x)
+        for row in self._rows():
+            row.mean = None if row.mean is None else row.mean.to(x)
+
+    def snapshot(self) -> Callable[[], None]:
+        """A function that brings back the present state."""
+        empty = {"tracks": {}, "absences": {}, "anchor": None, "layout": self.layout}
+        saved = copy.deepcopy(vars(self)) if self.tracks else empty
+        return lambda: vars(self).update(saved)
+
+    def state_dict(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The numbers, which all ranks share, and the model-sized vectors."""
+
+        def numbers(row: _Row) -> dict[str, Any]:
+            plain = {f.name: getattr(row, f.name) for f in fields(row) if f.name != "mean"}
+            return plain | {"estimate": asdict(row.estimate)}
+
+        tracks = {name: [numbers(row) for row in track] for name, track in self.tracks.items()}
+        shared = {"margin": self.margin, "reuse": self.reuse, "absences": dict(self.absences)}
+        means = [row.mean for row in self._rows()]
+        return shared | {"tracks": tracks}, {
+            "layout": self.layout,
+            "anchor": self.anchor,
+            "means": means,
+        }
+
+    def load_state_dict(self, state: dict[str, Any], vectors: dict[str, Any] | None) -> None:
+        self.margin, self.reuse, self.absences = state["margin"], state["reuse"], state["absences"]
+        self.tracks = {
+            name: [_Row(**row | {"estimate": Estimate(**row["estimate"])}) for row in track]
+            for name, track in state["tracks"].items()
+        }
+        if vectors is None:
+            self._drop_vectors()
+            return
+        self.layout, self.anchor = vectors["layout"], vectors["anchor"]
+        for row, mean in zip(self._rows(), vectors["means"], strict=True):
+            row.mean = mean

@@ -1,0 +1,179 @@
+"""The algorithms that the paper compares with, behind the same `step` as `COLDQOptimizer`.
+
+In the rules below d = ∇f_t(x_t), s_n is a subgradient of [g_t^n]₊ at x_t, and queues start at 0.
+A group's lr is the constant in its step size, so schedulers act on it. The defaults are those of
+the paper's Table 3, or Table 5 for `Yi2021`.
+"""
+
+import math
+
+import numpy as np
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from ._base import RoundOptimizer
+from ._checks import check_count, check_number
+from ._round import Outcome, Round
+from .domains import _Domain
+from .queue import _Queues
+from .solvers._problem import SIGNS, Solution, Solver
+
+__all__ = ["RECOO", "SinhaVaze", "Yi2021", "Yi2023"]
+
+
+class RECOO(RoundOptimizer):
+    """Guo et al. (2022).
+
+        Q       ← max(Q + γ_t [g_t(x_t)]₊, η_t)
+        x_{t+1} = argmin ⟨d, x⟩ + α_t‖x − x_t‖² + γ_t Σ Q_n [g_t^n(x)]₊
+
+    with α_t = √t / (2 lr), γ_t = gamma · t^(1/2 + epsilon) and η_t = eta · √t.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        gamma: float = 1.0,
+        eta: float = 1.0,
+        epsilon: float = 0.01,
+        domain: _Domain | None = None,
+        solver: Solver | None = None,
+    ) -> None:
+        settings = _settings("RECOO", gamma=gamma, eta=eta)
+        settings["epsilon"] = check_number("epsilon", epsilon, zero=True)
+        super().__init__(params, {"lr": lr}, settings, _Queues(), domain, solver)
+
+    def _play(self, round: Round) -> Outcome:
+        t, model, settings = round.t, round.model, self._settings
+        gamma, eta = settings["gamma"] * t ** (0.5 + settings["epsilon"]), settings["eta"] * t**0.5
+        queues = np.maximum(self._ledger.queues(model) + gamma * model.violation, eta)
+        guess = self._ledger.multipliers(model)
+        return Outcome(
+            round.decide(self._solver, round.rates(t**-0.5), gamma * queues, guess), queues
+        )
+
+
+class Yi2021(RoundOptimizer):
+    """Yi et al. (2021), for fixed constraints.
+
+        q ← q + γ [g(x_t)]₊,   q̂ = q + γ [g(x_t)]₊
+        x_{t+1} = argmin α⟨d, x⟩ + αγ Σ q̂_n [g^n(x)]₊ + ‖x − x_t‖²
+
+    with α = lr / √T and γ = gamma, by default T^(1/4).
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 2.0,
+        *,
+        horizon: int,
+        gamma: float | None = None,
+        domain: _Domain | None = None,
+        solver: Solver | None = None,
+    ) -> None:
+        horizon = check_count("horizon", horizon)
+        settings = _settings(
+            "Yi2021", horizon=horizon, gamma=horizon**0.25 if gamma is None else gamma
+        )
+        super().__init__(params, {"lr": lr}, settings, _Queues(), domain, solver)
+
+    def _play(self, round: Round) -> Outcome:
+        model, gamma = round.model, self._settings["gamma"]
+        queues = self._ledger.queues(model) + gamma * model.violation
+        prices = gamma * (queues + gamma * model.violation)
+        metric = round.rates(0.5 / self._settings["horizon"] ** 0.5)
+        guess = self._ledger.multipliers(model)
+        return Outcome(round.decide(self._solver, metric, prices, guess), queues)
+
+
+class Yi2023(RoundOptimizer):
+    """Yi et al. (2023), with one agent.
+
+        x_{t+1} = project(x_t − α_t (d + Σ q_n s_n))
+        q       ← [(1 − β_t γ_t) q + γ_t ([g_t(x_t)]₊ + ⟨s, x_{t+1} − x_t⟩)]₊
+
+    with α_t = lr / √t, β_t = beta / √t and γ_t = gamma / √t.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 3.0,
+        *,
+        beta: float = 5.0,
+        gamma: float = 0.1,
+        domain: _Domain | None = None,
+    ) -> None:
+        settings = _settings("Yi2023", beta=beta, gamma=gamma)
+        super().__init__(params, {"lr": lr}, settings, _Queues(), domain, None)
+
+    def _play(self, round: Round) -> Outcome:
+        model, decay = round.model, round.t**-0.5
+        beta, gamma = self._settings["beta"] * decay, self._settings["gamma"] * decay
+        queues, metric = self._ledger.queues(model), round.rates(decay)
+        direction, multipliers = _subgradient(round, 1.0, queues)
+        point = round.project(round.start - metric * direction, metric)
+        excess = model.violation
+        if excess.any():
+            excess = excess + (excess > 0) * SIGNS * model.jacobian.times(point - round.start)
+        queues = np.maximum((1 - beta * gamma) * queues + gamma * excess, 0)
+        return Outcome(Solution(point, multipliers, model.values), queues)
+
+
+class SinhaVaze(RoundOptimizer):
+    """Sinha and Vaze (2024).
+
+        Q       ← Q + a [g_t(x_t)]₊
+        u_t     = a (V d + Σ λ exp(λ Q_n) s_n)
+        x_{t+1} = project(x_t − lr · η_t u_t)
+
+    with a = 1/(2GD), λ = 1/(2√T) and η_t = √2 D / (2 √(Σ ‖u‖²)). D is the `diameter` of X, G is
+    `lipschitz`, a bound on the gradients of the loss and the constraints, and V is `tradeoff`.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        horizon: int,
+        diameter: float,
+        lipschitz: float,
+        tradeoff: float = 1.0,
+        domain: _Domain | None = None,
+    ) -> None:
+        numbers = {"diameter": diameter, "lipschitz": lipschitz, "tradeoff": tradeoff}
+        settings = _settings("SinhaVaze", horizon=check_count("horizon", horizon), **numbers)
+        super().__init__(params, {"lr": lr}, settings, _Queues(), domain, None)
+
+    def _play(self, round: Round) -> Outcome:
+        model, settings = round.model, self._settings
+        diameter, tradeoff = settings["diameter"], settings["tradeoff"]
+        a, lam = 1 / (2 * settings["lipschitz"] * diameter), 0.5 / settings["horizon"] ** 0.5
+        queues = self._ledger.queues(model) + a * model.violation
+        if lam * queues.max(initial=0) > 40:
+            raise ValueError("exp(λQ) is about to overflow: lipschitz or diameter is far too small")
+        direction, multipliers = _subgradient(round, tradeoff, lam * np.exp(lam * queues))
+        square = a**2 * float(round.ranks.over_shards(direction.dot(direction)))
+        squares = self._ledger.extra.get("squares", 0.0) + square
+        metric = round.rates(a * diameter / math.sqrt(2 * squares) if squares else 0.0)
+        point = round.project(round.start - metric * direction, metric)
+        solution = Solution(point, multipliers / tradeoff, model.values)
+        return Outcome(solution, queues, extra={"squares": squares})
+
+
+def _subgradient(round: Round, scale: float, prices: np.ndarray) -> tuple[Tensor, np.ndarray]:
+    """scale · d + Σ price_n s_n, and the multiplier that this puts on each entry."""
+    multipliers = (SIGNS * prices * (round.model.violation > 0)).sum(0)
+    direction = round.weights.gradient().mul_(scale)
+    if multipliers.any():
+        round.model.jacobian.descend_(direction, direction.new_ones(()), -multipliers)
+    return direction, multipliers
+
+
+def _settings(algorithm: str, **numbers: float) -> dict[str, object]:
+    checked = {name: check_number(name, value) for name, value in numbers.items()}
+    return {"algorithm": algorithm, **checked}

@@ -1,0 +1,65 @@
+"""Keeping the best checkpoint that meets its limits."""
+
+import copy
+import math
+from typing import Any
+
+from torch import Tensor
+
+from ._checks import check_number
+from ._observe.reading import read
+from .constraint import _Constraints
+from .solvers._problem import violation
+
+__all__ = ["BestFeasible"]
+
+
+class BestFeasible:
+    """Holds, in memory, the state with the lowest validation loss among those within their limits.
+
+    Args:
+        holders: The model, and anything else with `state_dict` and `load_state_dict`.
+        tolerance: How far beyond a limit still counts as within it.
+
+    Attributes:
+        loss: The kept state's loss, and infinity until there is one.
+
+    Example:
+        >>> model = torch.nn.Linear(3, 1)
+        >>> best = BestFeasible(model)
+        >>> best.update(0.4, Constraint(torch.tensor(0.02), upper=0.03))
+        True
+        >>> best.update(0.3, Constraint(torch.tensor(0.05), upper=0.03))
+        False
+        >>> best.restore()
+    """
+
+    def __init__(self, *holders: Any, tolerance: float = 0.0) -> None:
+        if not holders or not all(hasattr(holder, "load_state_dict") for holder in holders):
+            raise TypeError("BestFeasible takes a model, and anything else with a state dict")
+        self.loss = math.inf
+        self._holders, self._tolerance = holders, check_number("tolerance", tolerance, zero=True)
+        self._states: list[Any] = []
+
+    def update(self, loss: float | Tensor, constraints: _Constraints) -> bool:
+        """Keep the current state if it is the best so far, and return whether it was.
+
+        `constraints` are computed on the whole validation set, and need no graph.
+        """
+        loss, met = float(loss.detach() if isinstance(loss, Tensor) else loss), True
+        for name, (spec, _, figure, weight) in read(constraints, graph=False).items():
+            if not weight.all():
+                raise ValueError(f"constraint {name!r} has an entry with no validation samples")
+            met &= bool(violation(spec.entries(figure), spec.limits).max() <= self._tolerance)
+        if not (met and loss < self.loss):
+            return False
+        self._states = [copy.deepcopy(holder.state_dict()) for holder in self._holders]
+        self.loss = loss
+        return True
+
+    def restore(self) -> None:
+        """Load the kept state."""
+        if not self._states:
+            raise RuntimeError("no state has met its limits yet, so there is none to restore")
+        for holder, state in zip(self._holders, self._states, strict=True):
+            holder.load_state_dict(copy.deepcopy(state))  # an optimizer would train on our copy

@@ -1,0 +1,132 @@
+"""Algorithm 2 of the paper: several step sizes at once, weighted by how well each does."""
+
+import math
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from ._base import RoundOptimizer
+from ._checks import check_count, check_number
+from ._round import Outcome, Round
+from .domains import _Domain
+from .queue import DoublyBoundedQueue
+from .solvers._jacobian import to_device, to_host
+from .solvers._problem import Solution, Solver
+
+__all__ = ["COLDQExpertOptimizer"]
+
+
+class COLDQExpertOptimizer(RoundOptimizer):
+    """COLDQ-Expert with Corollary 3's settings, which need no knowledge of the drift.
+
+    M = ⌊½ log₂(1 + T)⌋ + 1 experts each run Algorithm 1, with α_t[m] = √t / 2^(m−1),
+    η = T^(−3/2) and γ = εT^(3/2). The parameters hold their weighted mean x_t. A weight is
+    multiplied each round by exp(−⟨∇f_t(x_t), x_t[m] − x_t⟩ / √T).
+
+    `step(closure, constraints)` calls both closures at x_t and again at each expert's point, so
+    they must use the same data on each call. Each queue buffer has a row for each expert.
+
+    Args:
+        params: Parameters, or groups of them. A group's lr (0.5) scales all its step sizes.
+        horizon: The number of rounds T.
+        epsilon: ε.
+        domain: The set X.
+        solver: By default an `AutogradSolver`.
+
+    Example:
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = COLDQExpertOptimizer([x], horizon=100, domain=Box(0, 5))
+        >>> def closure():
+        ...     optimizer.zero_grad()
+        ...     loss = -x.sum()
+        ...     loss.backward()
+        ...     return loss
+        >>> loss = optimizer.step(closure, lambda: x.sum() - 1)
+        >>> x.detach(), optimizer.expert_weights.shape
+        (tensor([0.5000, 0.5000]), torch.Size([4]))
+    """
+
+    _replays_loss = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        horizon: int,
+        *,
+        epsilon: float = 0.5,
+        domain: _Domain | None = None,
+        solver: Solver | None = None,
+    ) -> None:
+        settings = {
+            "algorithm": "COLDQExpertOptimizer",
+            "horizon": check_count("horizon", horizon),
+            "epsilon": check_number("epsilon", epsilon),
+        }
+        super().__init__(params, {"lr": 0.5}, settings, DoublyBoundedQueue(), domain, solver)
+
+    @property
+    def expert_weights(self) -> Tensor:
+        """w_t[m], from the smallest step size to the largest."""
+        return torch.from_numpy(np.exp(self._log_weights()))
+
+    def observe(self, constraints: Any) -> NoReturn:
+        """Not available: every expert needs the constraints at its own point."""
+        raise TypeError("COLDQExpertOptimizer needs closures: call step(closure, constraints)")
+
+    def _log_weights(self) -> np.ndarray:
+        if "log_weights" in self._ledger.extra:
+            return np.array(self._ledger.extra["log_weights"])
+        count = math.floor(math.log2(1 + self._settings["horizon"]) / 2) + 1
+        m = np.arange(1, count + 1)
+        return np.log((count + 1) / (m * (m + 1) * count))
+
+    def _play(self, round: Round) -> Outcome:
+        if round.call_loss is None:
+            self.observe(None)
+        for name, sample in round.samples.items():
+            if sample.spec.sampled:
+                raise ValueError(f"constraint {name!r} is sampled, which needs COLDQOptimizer")
+        horizon, weights, model = self._settings["horizon"], round.weights, round.model
+        eta, gamma = horizon**-1.5, self._settings["epsilon"] * horizon**1.5
+        log_weights = self._log_weights()
+        points = round.start.expand(len(log_weights), -1)
+        if self._ledger.extra.get("layout") == weights.layout:  # else all start from x_t
+            points = self._ledger.extra["points"].to(round.start)
+
+        # Line 6, in logarithms so that no weight underflows for good.
+        log_weights = (
+            log_weights - to_host((points - round.start) @ weights.gradient()) / horizon**0.5
+        )
+        log_weights -= np.logaddexp.reduce(log_weights)
+
+        # Lines 5 and 2, for each expert.
+        queues, guess = self._ledger.queues(model, len(points)), self._ledger.multipliers(model)
+        solutions, unmet = [], np.ones(len(guess), dtype=bool)
+        gradients = [param.grad for param in weights.params]
+        try:
+            for m, point in enumerate(points):
+                own = round.moved_to(point)
+                queue = DoublyBoundedQueue._advance(queues[:, m], own.model.violation, eta, gamma)
+                solutions.append(
+                    own.decide(self._solver, own.rates(2**m / round.t**0.5), queue, guess)
+                )
+                queues[:, m] = queue
+                unmet &= own.unmet(solutions[-1], queue)
+        finally:
+            for param, gradient in zip(weights.params, gradients, strict=True):
+                param.grad = gradient
+
+        # Line 3. The mean lies in X, and projecting only removes its rounding.
+        mixture = np.exp(log_weights)
+        points = torch.stack([s.point for s in solutions if s.point is not None])
+        mean = Solution(
+            round.project(to_device(mixture, points) @ points, points.new_ones(())),
+            mixture @ np.array([solution.multipliers for solution in solutions]),
+            mixture @ np.array([solution.values for solution in solutions]),
+            max(solution.shortfall for solution in solutions),
+        )
+        extra = {"points": points, "log_weights": log_weights.tolist(), "layout": weights.layout}
+        return Outcome(mean, queues, unmet, extra)

@@ -1,0 +1,147 @@
+"""P_t for linear constraints, through its dual.
+
+Q[g]₊ is the maximum of λg over 0 ≤ λ ≤ Q. So the answer is x(λ) = project(z − W Jᵀλ), at the λ in
+that box which maximises the concave dual. The dual's gradient is g(x(λ)).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..domains import _Domain
+from ._box_qp import solve_box_qp
+from ._jacobian import Jacobian
+from ._problem import Problem, Solution
+
+_UNFINISHED = "the dual did not converge; the constraints may be nearly contradictory"
+
+
+class _Trial(NamedTuple):
+    multipliers: np.ndarray
+    unprojected: Tensor
+    point: Tensor
+    values: np.ndarray
+
+
+def solve_linear(problem: Problem) -> Solution:
+    if problem.domain is not None:
+        return _newton(problem, problem.domain)
+    values = problem.values + problem.jacobian.times(problem.step)
+    if _feasible(values, problem.limits):  # section 4.3: the gradient step stands
+        return Solution(None, np.zeros(len(values)), values)
+    eps = torch.finfo(problem.step.dtype).eps
+    gram = problem.jacobian.gram(problem.metric)
+    damped = gram + _ridge(gram.diagonal(), eps)
+    multipliers, done = solve_box_qp(
+        damped, values, problem.limits, problem.queues, problem.guess, eps * np.abs(values)
+    )
+    point = problem.jacobian.descend_(problem.step, problem.metric, multipliers)
+    change, shortfall = gram @ multipliers, "" if done else _UNFINISHED
+    point += problem.origin
+    return Solution(point, multipliers, values - change, shortfall, multipliers @ change)
+
+
+def curvature(jacobian: Jacobian, domain: _Domain, y: Tensor, x: Tensor, w: Tensor) -> np.ndarray:
+    """Minus the dual's Hessian, where y projects to x in the metric w."""
+    diagonal, normals = domain._tangent(y, x, w)
+    gram = jacobian.gram(diagonal)
+    for normal in normals:
+        product = jacobian.times(normal)
+        gram -= np.outer(product, product)
+    return gram
+
+
+def _newton(problem: Problem, domain: _Domain) -> Solution:
+    """Maximise the dual's local quadratic model, search along that direction, and repeat."""
+    jacobian, metric = problem.jacobian, problem.metric
+    limits, queues = problem.limits, problem.queues
+    z = problem.origin + problem.step
+
+    def attempt(multipliers: np.ndarray, y: Tensor | None = None) -> _Trial:
+        y = jacobian.descend_(z.clone(), metric, multipliers) if y is None else y
+        x = domain._project(y, metric)
+        return _Trial(multipliers, y, x, problem.values + jacobian.times(x - problem.origin))
+
+    now = attempt(np.zeros(len(problem.values)), z)
+    if _feasible(now.values, limits):
+        return Solution(now.point, now.multipliers, now.values)
+
+    # A value is met once it is within the rounding error of computing it.
+    eps = torch.finfo(z.dtype).eps
+    squares = jacobian.gram(metric).diagonal()
+    ridge, reach = _ridge(squares, eps), np.sqrt(squares)
+    terms = np.sqrt(jacobian.gram(torch.addcmul(z * z, now.point, now.point)).diagonal().clip(0))
+    rounding, spread = 8 * eps * (np.abs(problem.values) + terms), 4 * eps * reach
+    guess, tolerance = problem.guess, rounding
+    for _ in range(100):
+        gram = curvature(jacobian, domain, now.unprojected, now.point, metric) + ridge
+        free_values = now.values + gram @ now.multipliers
+        guess, _ = solve_box_qp(gram, free_values, limits, queues, guess, tolerance / 2)
+        ahead = attempt(guess)
+        tolerance = rounding + spread * reach.dot(np.abs(guess))
+        if _optimal(ahead, limits, queues, tolerance):
+            return Solution(ahead.point, ahead.multipliers, ahead.values)
+        now = _search(attempt, now, ahead, limits)
+    return Solution(now.point, now.multipliers, now.values, _UNFINISHED)
+
+
+def _search(
+    attempt: Callable[[np.ndarray], _Trial], start: _Trial, end: _Trial, limits: np.ndarray
+) -> _Trial:
+    """A point between the two where the dual has risen and, short of the end, levelled off."""
+    direction = end.multipliers - start.multipliers
+    moves, (lower, upper) = direction.tolist(), limits.tolist()
+
+    def slope(trial: _Trial, side: float) -> float:
+        """Just after the trial (side = 1) or just before it (side = −1)."""
+        entries = zip(moves, trial.multipliers.tolist(), trial.values.tolist(), lower, upper)
+        return sum(
+            move * (value - (high if (lam or side * move) > 0 else low))
+            for move, lam, value, low, high in entries
+            if move
+        )
+
+    rising, falling = slope(start, 1), slope(end, -1)
+    if falling >= 0 or rising <= 0:
+        return end
+    # The slope only falls, so where it is still positive the dual has risen. Bracket its root by
+    # false position, halving the weight of an end that keeps standing (the Illinois rule).
+    first, low, high, best, moved = rising, 0.0, 1.0, start, 0
+    for _ in range(60):
+        length = low + (high - low) * rising / (rising - falling)
+        trial = attempt(start.multipliers + length * direction)
+        found = slope(trial, -1)
+        if found >= 0:
+            low, rising, best = length, found, trial
+            falling, moved = falling / 2 if moved > 0 else falling, 1
+        else:
+            high, falling = length, found
+            rising, moved = rising / 2 if moved < 0 else rising, -1
+        if 0 <= found <= 0.9 * first or high - low <= 1e-3 * high:
+            break
+    return best
+
+
+def _ridge(squares: np.ndarray, eps: float) -> np.ndarray:
+    """Enough to keep J W Jᵀ positive definite when rows are parallel, zero or too many."""
+    return np.diag(squares * (4 * eps * len(squares) ** 0.5) + 1e-100)
+
+
+def _feasible(values: np.ndarray, limits: np.ndarray) -> bool:
+    return all(low <= v <= high for v, low, high in zip(values.tolist(), *limits.tolist()))
+
+
+def _optimal(trial: _Trial, limits: np.ndarray, queues: np.ndarray, slack: np.ndarray) -> bool:
+    """Whether no multiplier could move so as to raise the dual."""
+    columns = trial.multipliers.tolist(), trial.values.tolist(), slack.tolist()
+    for lam, value, tol, low, high, below, above in zip(
+        *columns, *limits.tolist(), *queues.tolist()
+    ):
+        if lam < above and value - (low if lam < 0 else high) > tol:
+            return False
+        if lam > -below and (high if lam > 0 else low) - value > tol:
+            return False
+    return True
