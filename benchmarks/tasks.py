@@ -5,7 +5,7 @@ import functools
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -74,12 +74,13 @@ def score_gaps(logits: Tensor, members: Tensor, bound: float) -> Constraint:
     return Constraint(gaps, -bound, bound, sampled=True, weight=counts)
 
 
-def excess(constraint: Constraint) -> Tensor:
-    """The constraint as g ≤ 0, with an entry for each limit."""
+def excess(constraint: Any) -> Tensor:
+    """A Constraint with numbers for limits as g ≤ 0: an entry for each limit, 0 if not seen."""
     value = constraint.value.flatten()
-    if constraint.lower is None:
-        return value - constraint.upper
-    return torch.cat([value - constraint.upper, constraint.lower - value])
+    sides = value[None] - constraint.upper
+    if constraint.lower is not None:
+        sides = torch.stack([sides[0], constraint.lower - value])
+    return (sides * (constraint.weight > 0)).flatten()
 
 
 @functools.cache

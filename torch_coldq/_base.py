@@ -36,6 +36,7 @@ class RoundOptimizer(torch.optim.Optimizer):
     assignment would be lost, so all that changes lives in the observer and the ledger.
     """
 
+    _algorithm: str  # the name in checkpoints
     _replays_loss = False
 
     def __init__(
@@ -96,7 +97,7 @@ class RoundOptimizer(torch.optim.Optimizer):
         self._observer.observe(constraints, Weights(self.param_groups), self._ledger.shapes)
 
     @torch.compiler.disable
-    def step(  # type: ignore[override]
+    def step(
         self,
         closure: Callable[[], Any] | None = None,
         constraints: Callable[[], _Constraints] | _Constraints | None = None,
@@ -249,19 +250,21 @@ class RoundOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values only. The domain and the solver are not part of it."""
-        return _checkpoint.pack(self._torch_state_dict(), *self._saved())
+        return _checkpoint.pack(self._torch_state_dict(), self._saved())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        _checkpoint.unpack(state_dict, self._load_torch_state_dict, *self._saved())
+        _checkpoint.unpack(state_dict, self._saved(), self._load_torch_state_dict)
 
-    def _saved(self) -> tuple[torch.optim.Optimizer, dict[str, Any], Ledger, Observer]:
-        return self, self._settings, self._ledger, self._observer
+    def _saved(self) -> _checkpoint.Saved:
+        parts = self._algorithm, self._settings, self._ledger, self._observer
+        return _checkpoint.Saved(self.param_groups, *parts)
 
     def _torch_state_dict(self) -> dict[str, Any]:
         return super().state_dict()
 
-    def _load_torch_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def _load_torch_state_dict(self, state_dict: dict[str, Any]) -> list[dict[str, Any]]:
         super().load_state_dict(state_dict)
+        return self.param_groups
 
     def __getstate__(self) -> dict[str, Any]:
         # Like torch's own optimizers, a copy leaves hooks and a scheduler's patch behind.

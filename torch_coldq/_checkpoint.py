@@ -1,107 +1,113 @@
-"""The state dict's format.
+"""The state dict's format: the base optimizer's own, with more entries in its first group.
 
-It is the base optimizer's own, with one more entry in the first parameter group:
-
-    "coldq": ({"format_version", "algorithm", "settings", "ledger", "tracker", "vectors"},)
+    "coldq_format_version"  an integer
+    "coldq"                 JSON of the algorithm's name, its settings, the ledger and the tracker
+    "coldq_tensors"         a tuple of the model-sized tensors, which the JSON refers to by index
+    "coldq_vectors"         the tracker's vectors, as a tuple; under FSDP2, "coldq_vectors_<rank>"
 
 A group's entries are the one place that both `load_state_dict` and distributed checkpointing leave
-uncast and undropped. The tuple makes the latter treat the entry as a whole, so a fresh optimizer
-can receive constraints that it has never seen. Under FSDP2 the tracker's model-sized vectors differ
-by rank, so each rank puts them under "coldq_shard_<rank>" instead.
+uncast and undropped. The latter loads a string or a tuple whole, so a fresh optimizer can receive
+constraints that it has never seen.
 """
 
-import copy
+import json
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import torch
+from torch import Tensor
 
 from ._ledger import Ledger
 from ._observe.observer import Observer
-from ._observe.ranks import Ranks
-from ._observe.weights import Weights
+from ._observe.weights import Group
 
 FORMAT_VERSION = 1
 
 
-def pack(
-    state_dict: dict[str, Any],
-    optimizer: torch.optim.Optimizer,
-    settings: dict[str, Any],
-    ledger: Ledger,
-    observer: Observer,
-) -> dict[str, Any]:
-    groups = [_without(group, "domain") for group in state_dict["param_groups"]]
-    tracker, vectors = observer.tracker.state_dict()
-    if (weights := _sharded(optimizer)) is not None:
-        groups[0][_shard_key(weights)], vectors = (vectors,), None
+class Saved(NamedTuple):
+    """The parts of an optimizer that a checkpoint covers."""
+
+    groups: list[Group]
+    algorithm: str
+    settings: dict[str, Any]
+    ledger: Ledger
+    observer: Observer
+
+
+def pack(state_dict: dict[str, Any], saved: Saved) -> dict[str, Any]:
+    tensors: list[Tensor] = []
+
+    def refer(tensor: Tensor) -> dict[str, int]:
+        tensors.append(tensor)
+        return {"coldq_tensor": len(tensors) - 1}
+
+    tracker = saved.observer.tracker
     state = {
-        "format_version": FORMAT_VERSION,
-        "algorithm": settings["algorithm"],
-        "settings": _without(settings, "algorithm"),
-        "ledger": ledger.state_dict(),
-        "tracker": tracker,
-        "vectors": vectors,
+        "algorithm": saved.algorithm,
+        "settings": saved.settings,
+        "ledger": saved.ledger.state_dict(),
+        "tracker": tracker.state_dict(),
     }
-    groups[0]["coldq"] = (state,)
+    groups = [{k: v for k, v in g.items() if k != "domain"} for g in state_dict["param_groups"]]
+    groups[0] |= {
+        "coldq_format_version": FORMAT_VERSION,
+        "coldq": json.dumps(state, default=refer),
+        "coldq_tensors": tuple(tensors),
+        _vectors_key(saved.groups): (json.dumps(tracker.layout), *tracker.vectors()),
+    }
     return state_dict | {"param_groups": groups}
 
 
 def unpack(
-    state_dict: dict[str, Any],
-    load_base: Callable[[dict[str, Any]], None],
-    optimizer: torch.optim.Optimizer,
-    settings: dict[str, Any],
-    ledger: Ledger,
-    observer: Observer,
+    state_dict: dict[str, Any], saved: Saved, load_base: Callable[[dict[str, Any]], list[Group]]
 ) -> None:
+    """Load a state dict. `load_base` loads torch's part, and returns the new groups."""
     first = state_dict["param_groups"][0]
-    if not first.get("coldq"):
+    if "coldq" not in first:
         raise ValueError(
             "this state dict holds no torch_coldq state. Load a plain optimizer's state into that "
             "optimizer, and then wrap it. With torch.distributed.checkpoint, leave "
             "flatten_optimizer_state_dict off"
         )
-    state = copy.deepcopy(first["coldq"][0])
-    if state["format_version"] != FORMAT_VERSION:
+    if first["coldq_format_version"] != FORMAT_VERSION:
         raise ValueError(
-            f"the state dict has format version {state['format_version']}, and this release reads "
-            f"version {FORMAT_VERSION}. Upgrade torch_coldq"
+            f"the state dict has format version {first['coldq_format_version']}, and this release "
+            f"reads version {FORMAT_VERSION}. Upgrade torch_coldq"
         )
-    if state["algorithm"] != settings["algorithm"]:
+
+    def resolve(entry: dict[str, Any]) -> Any:
+        if not isinstance(index := entry.get("coldq_tensor"), int):
+            return entry
+        if index >= len(first.get("coldq_tensors", ())):
+            raise ValueError("the state dict has lost tensors: load it on every rank")
+        return first["coldq_tensors"][index].clone()
+
+    state = json.loads(first["coldq"], object_hook=resolve)
+    if state["algorithm"] != saved.algorithm:
         raise ValueError(
-            f"the state dict was saved by {state['algorithm']}, not by {settings['algorithm']}"
+            f"the state dict was saved by {state['algorithm']}, not by {saved.algorithm}"
         )
+    layout, *vectors = first.get(_vectors_key(saved.groups), ("[]",))
 
     # The base checks its part before anything changes.
-    domains = [group.get("domain") for group in optimizer.param_groups]
-    groups = [_without(group, "coldq") for group in state_dict["param_groups"]]
-    load_base(state_dict | {"param_groups": groups})
-    for group, domain in zip(optimizer.param_groups, domains, strict=True):
+    domains = [group.get("domain") for group in saved.groups]
+    groups = [
+        {key: value for key, value in group.items() if not key.startswith("coldq")}
+        for group in state_dict["param_groups"]
+    ]
+    for group, domain in zip(
+        load_base(state_dict | {"param_groups": groups}), domains, strict=True
+    ):
         if domain is not None:
             group["domain"] = domain
-
-    vectors = state["vectors"]
-    if (weights := _sharded(optimizer)) is not None:
-        vectors = copy.deepcopy(first.get(_shard_key(weights), (None,))[0])
-        fits = vectors and vectors["layout"] == weights.layout and vectors["anchor"] is not None
-        if state["tracker"]["tracks"] and Ranks(None, weights).any(not fits):
-            vectors = None  # resharded: the next step differentiates every row again
-    settings.update(state["settings"])
-    ledger.load_state_dict(state["ledger"])
-    observer.tracker.load_state_dict(state["tracker"], vectors)
-    observer.pending = {}
+    saved.settings.update(state["settings"])
+    saved.ledger.load_state_dict(state["ledger"])
+    saved.observer.tracker.load_state_dict(state["tracker"], json.loads(layout), vectors)
+    saved.observer.pending = {}
 
 
-def _without(entries: dict[str, Any], prefix: str) -> dict[str, Any]:
-    return {key: value for key, value in entries.items() if not key.startswith(prefix)}
-
-
-def _sharded(optimizer: torch.optim.Optimizer) -> Weights | None:
-    params = (param for group in optimizer.param_groups for param in group["params"])
-    sharded = any(hasattr(param, "device_mesh") and param.requires_grad for param in params)
-    return Weights(optimizer.param_groups) if sharded else None
-
-
-def _shard_key(weights: Weights) -> str:
-    return f"coldq_shard_{weights.mesh.get_local_rank()}"  # type: ignore[union-attr]
+def _vectors_key(groups: list[Group]) -> str:
+    for group in groups:
+        for param in group["params"]:
+            if hasattr(param, "device_mesh"):
+                return f"coldq_vectors_{param.device_mesh.get_local_rank()}"
+    return "coldq_vectors"

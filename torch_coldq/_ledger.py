@@ -77,7 +77,7 @@ class Ledger:
             if stuck >= _PATIENCE and not warned:
                 warned = True
                 messages.append(_out_of_reach(name, now))
-            self.queue._write(name, queues[..., span], model.limited[:, span].any(1).tolist())
+            self.queue._write(name, queues[..., span], model.limited[:, span])
             self._records[name], self.shapes[name] = (
                 _Record(table, stuck, closest, warned),
                 spec.shape,
@@ -96,7 +96,7 @@ class Ledger:
             name: record._asdict() | {"table": record.table.tolist(), "shape": self.shapes[name]}
             for name, record in self._records.items()
         }
-        queue = dict(self.queue.state_dict())
+        queue = {key: buffer.tolist() for key, buffer in self.queue.state_dict().items()}
         return {"rounds": self.rounds, "queue": queue, "records": records, "extra": self.extra}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -109,7 +109,9 @@ class Ledger:
         }
         self.shapes = {name: tuple(saved["shape"]) for name, saved in records.items()}
         self.rounds, self.extra = state["rounds"], state["extra"]
-        self.queue.load_state_dict(state["queue"])
+        self.queue.load_state_dict(
+            {k: torch.tensor(np.array(v)) for k, v in state["queue"].items()}
+        )
 
 
 def _out_of_reach(name: str, violation: float) -> str:

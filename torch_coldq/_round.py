@@ -17,7 +17,7 @@ from ._observe.reading import Reading, read
 from ._observe.tracker import Tracker
 from ._observe.weights import Weights
 from .constraint import _Constraints
-from .domains import _Domain
+from .domains import _Domain, _nearest
 from .solvers._jacobian import Jacobian
 from .solvers._problem import Problem, Solution, Solver, violation
 
@@ -59,7 +59,7 @@ class Round:
         return self.weights.spread([factor * float(g["lr"]) for g, _, _ in self.weights.groups])
 
     def project(self, point: Tensor, metric: Tensor) -> Tensor:
-        return point if self.domain is None else self.domain._project(point, metric)
+        return _nearest(self.domain, point, metric)
 
     def solve(
         self, solver: Solver, step: Tensor, metric: Tensor, queues: np.ndarray, guess: np.ndarray

@@ -44,7 +44,7 @@ class WrappedOptimizer(COLDQOptimizer):
             raise TypeError("wrap takes no lr or power: set them on the optimizer or its scheduler")
         self._base = base
         super().__init__([], **options)
-        self._settings["algorithm"] = f"COLDQOptimizer.wrap({type(base).__name__})"
+        self._algorithm = f"COLDQOptimizer.wrap({type(base).__name__})"
         if not is_known(base):
             warnings.warn(
                 f"the metric of {type(base).__name__} is not known, so corrections are Euclidean, "
@@ -113,8 +113,9 @@ class WrappedOptimizer(COLDQOptimizer):
     def _torch_state_dict(self) -> dict[str, Any]:
         return self._base.state_dict()
 
-    def _load_torch_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def _load_torch_state_dict(self, state_dict: dict[str, Any]) -> list[dict[str, Any]]:
         self._base.load_state_dict(state_dict)
+        return self.param_groups
 
 
 def _shorten(solution: Solution, z: Tensor, metric: Tensor, unit: float, round: Round) -> bool:

@@ -30,6 +30,8 @@ class RECOO(RoundOptimizer):
     with α_t = √t / (2 lr), γ_t = gamma · t^(1/2 + epsilon) and η_t = eta · √t.
     """
 
+    _algorithm = "RECOO"
+
     def __init__(
         self,
         params: ParamsT,
@@ -41,7 +43,7 @@ class RECOO(RoundOptimizer):
         domain: _Domain | None = None,
         solver: Solver | None = None,
     ) -> None:
-        settings = _settings("RECOO", gamma=gamma, eta=eta)
+        settings = _positive(gamma=gamma, eta=eta)
         settings["epsilon"] = check_number("epsilon", epsilon, zero=True)
         super().__init__(params, {"lr": lr}, settings, _Queues(), domain, solver)
 
@@ -64,6 +66,8 @@ class Yi2021(RoundOptimizer):
     with α = lr / √T and γ = gamma, by default T^(1/4).
     """
 
+    _algorithm = "Yi2021"
+
     def __init__(
         self,
         params: ParamsT,
@@ -75,9 +79,7 @@ class Yi2021(RoundOptimizer):
         solver: Solver | None = None,
     ) -> None:
         horizon = check_count("horizon", horizon)
-        settings = _settings(
-            "Yi2021", horizon=horizon, gamma=horizon**0.25 if gamma is None else gamma
-        )
+        settings = _positive(horizon=horizon, gamma=horizon**0.25 if gamma is None else gamma)
         super().__init__(params, {"lr": lr}, settings, _Queues(), domain, solver)
 
     def _play(self, round: Round) -> Outcome:
@@ -98,6 +100,8 @@ class Yi2023(RoundOptimizer):
     with α_t = lr / √t, β_t = beta / √t and γ_t = gamma / √t.
     """
 
+    _algorithm = "Yi2023"
+
     def __init__(
         self,
         params: ParamsT,
@@ -107,7 +111,7 @@ class Yi2023(RoundOptimizer):
         gamma: float = 0.1,
         domain: _Domain | None = None,
     ) -> None:
-        settings = _settings("Yi2023", beta=beta, gamma=gamma)
+        settings = _positive(beta=beta, gamma=gamma)
         super().__init__(params, {"lr": lr}, settings, _Queues(), domain, None)
 
     def _play(self, round: Round) -> Outcome:
@@ -134,6 +138,8 @@ class SinhaVaze(RoundOptimizer):
     `lipschitz`, a bound on the gradients of the loss and the constraints, and V is `tradeoff`.
     """
 
+    _algorithm = "SinhaVaze"
+
     def __init__(
         self,
         params: ParamsT,
@@ -146,7 +152,7 @@ class SinhaVaze(RoundOptimizer):
         domain: _Domain | None = None,
     ) -> None:
         numbers = {"diameter": diameter, "lipschitz": lipschitz, "tradeoff": tradeoff}
-        settings = _settings("SinhaVaze", horizon=check_count("horizon", horizon), **numbers)
+        settings = _positive(horizon=check_count("horizon", horizon), **numbers)
         super().__init__(params, {"lr": lr}, settings, _Queues(), domain, None)
 
     def _play(self, round: Round) -> Outcome:
@@ -174,6 +180,5 @@ def _subgradient(round: Round, scale: float, prices: np.ndarray) -> tuple[Tensor
     return direction, multipliers
 
 
-def _settings(algorithm: str, **numbers: float) -> dict[str, object]:
-    checked = {name: check_number(name, value) for name, value in numbers.items()}
-    return {"algorithm": algorithm, **checked}
+def _positive(**numbers: float) -> dict[str, float]:
+    return {name: check_number(name, value) for name, value in numbers.items()}

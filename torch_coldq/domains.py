@@ -141,9 +141,9 @@ class Simplex(_Domain):
         # x = [y − τW]₊. Each prefix of the entries, by falling y/W, gives a lower bound on τ.
         metric = _positive(metric).expand_as(y)
         order = (y / metric).argsort(descending=True)
-        tau = ((y[order].cumsum(0) - 1) / metric[order].cumsum(0)).max()
-        x = (y - tau * metric).clamp(min=0)
-        return x / x.sum()  # removes the rounding that a large y leaves
+        for _ in range(2):  # the second pass removes the rounding that a large y leaves
+            y = y - metric * ((y[order].cumsum(0) - 1) / metric[order].cumsum(0)).max()
+        return y.clamp(min=0)
 
     def _tangent(self, y: Tensor, x: Tensor, metric: Tensor) -> tuple[Tensor, list[Tensor]]:
         diagonal = _positive(metric) * (x > 0)
@@ -169,6 +169,10 @@ class _Product(_Domain):
             diagonal[span], found = domain._tangent(y[span], x[span], metric[span])
             normals += [torch.nn.functional.pad(u, (span.start, len(y) - span.stop)) for u in found]
         return diagonal, normals
+
+
+def _nearest(domain: _Domain | None, y: Tensor, metric: Tensor) -> Tensor:
+    return y if domain is None else domain._project(y, metric)
 
 
 def _check_domain(domain: object) -> None:

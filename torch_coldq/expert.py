@@ -49,6 +49,7 @@ class COLDQExpertOptimizer(RoundOptimizer):
         (tensor([0.5000, 0.5000]), torch.Size([4]))
     """
 
+    _algorithm = "COLDQExpertOptimizer"
     _replays_loss = True
 
     def __init__(
@@ -61,7 +62,6 @@ class COLDQExpertOptimizer(RoundOptimizer):
         solver: Solver | None = None,
     ) -> None:
         settings = {
-            "algorithm": "COLDQExpertOptimizer",
             "horizon": check_count("horizon", horizon),
             "epsilon": check_number("epsilon", epsilon),
         }

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ._checks import SolverWarning
-from .domains import _check_domain, _Domain
+from .domains import _check_domain, _Domain, _nearest
 from .solvers import AutogradSolver
 from .solvers._jacobian import Jacobian, to_host
 from .solvers._problem import Problem, Solver, check_solver
@@ -72,8 +72,7 @@ def step(
     metric = 1 / (2 * alpha)
     domain = domain and domain._fit([point], point)
     if count == 0:
-        z = point - metric * gradient
-        return z if domain is None else domain._project(z, metric)
+        return _nearest(domain, point - metric * gradient, metric)
     zeros = np.zeros(count)
     problem = Problem(
         origin=point,
@@ -104,7 +103,7 @@ def update_queue(
         >>> update_queue(torch.tensor([4.0, 4.0]), torch.tensor([2.0, -1.0]), 0.25, 4.0)
         tensor([5., 4.])
     """
-    return torch.clamp((1 - eta) * queue + values.relu(), min=gamma)  # type: ignore[arg-type]
+    return torch.clamp((1 - eta) * queue + values.relu(), min=gamma)
 
 
 def _check(name: str, tensor: Tensor, shape: tuple[int, ...]) -> None:

@@ -55,6 +55,8 @@ class COLDQOptimizer(RoundOptimizer):
         tensor([0.7500, 0.2500])
     """
 
+    _algorithm = "COLDQOptimizer"
+
     def __init__(
         self,
         params: ParamsT,
@@ -73,7 +75,6 @@ class COLDQOptimizer(RoundOptimizer):
         max_constraints: int = 1000,
     ) -> None:
         settings = {
-            "algorithm": "COLDQOptimizer",
             "horizon": None if horizon is None else check_count("horizon", horizon),
             "epsilon": check_number("epsilon", epsilon),
             "eta": None if eta is None else check_number("eta", eta, below=1),

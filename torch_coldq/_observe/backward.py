@@ -53,8 +53,8 @@ def _row(reading: Reading, index: int, share: float, weights: Weights, ranks: Ra
     value = reading.value
     with ExitStack() as hooks:
         for scale in _SCALES:
-            seed = torch.zeros_like(value)
-            seed[index] = scale * share
+            seed = value.new_zeros(value.shape)
+            seed.view(-1)[index] = scale * share
             if ranks.sharded:
                 gradients = _through_fsdp(value, seed, weights, ranks)
             else:

@@ -12,10 +12,8 @@ _ERROR_RATE = 0.1  # of those that describe J̄'s predictions
 _DRIFT_RATE = 0.05
 _TRUST = 0.5  # how much of one fresh gradient's disagreement is believed at once
 _LEAST_GAIN = 0.005
-_QK = 1.0
-_BK = 1.0
-_BT = 4.0
-_WATCH = 1.0
+_SHIFT = 3.0  # the z-score past which the data is taken to have shifted
+_PATIENCE = 0.5  # the error, in standard errors, that reusing J̄ may build up
 
 
 @dataclass
@@ -39,7 +37,7 @@ class Estimate:
     def predict(self, change: float) -> None:
         """Follow one step, for which J̄·Δx = change."""
         self.value += change + self.drift
-        self.variance += _QK * self.wander
+        self.variance += self.wander
         self.speed += _ERROR_RATE * (change + self.drift - self.speed)
 
     def check(self, shortfall: float, steps: int) -> None:
@@ -70,7 +68,7 @@ class Estimate:
             # Residuals that keep one sign mean that the data has shifted: trust the past less.
             score = residual / (noise + self.variance) ** 0.5
             self.surprise += -_NOISE_RATE * self.surprise + (2 * _NOISE_RATE) ** 0.5 * score
-            doubt = _LEAST_GAIN**2 + _BK * _NOISE_RATE**2 * max(self.surprise**2 - _BT, 0)
+            doubt = _LEAST_GAIN**2 + _NOISE_RATE**2 * max(self.surprise**2 - _SHIFT**2, 0)
             self.variance += doubt * self.noise / self.batch
             gain = max(gain, self.variance / (self.variance + noise))
             self.variance = (1 - gain) ** 2 * self.variance + gain**2 * noise
@@ -82,5 +80,5 @@ class Estimate:
         return 6 * self.variance**0.5 + 2 * abs(self.residual) + 2 * steps * abs(self.speed)
 
     def astray(self, steps: int) -> bool:
-        """Whether J̄ alone, over so many steps, errs by more than the estimate's uncertainty."""
-        return steps * abs(self.drift) > _WATCH * self.variance**0.5
+        """Whether J̄ alone, over so many steps, errs by much beside the estimate's uncertainty."""
+        return steps * abs(self.drift) > _PATIENCE * self.variance**0.5

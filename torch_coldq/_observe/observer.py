@@ -11,7 +11,7 @@ from .ranks import Ranks
 from .reading import Reading, Spec, read
 from .replay import full_precision
 from .tracker import Tracker
-from .weights import Weights
+from .weights import Layout, Weights
 
 
 class Observer:
@@ -20,7 +20,7 @@ class Observer:
         self.process_group = process_group
         self.max_constraints = max_constraints
         self.pending: dict[str, Sample] = {}
-        self._layout: list[tuple[int, int]] = []
+        self._layout: Layout = []
         self._calls = 0
         self._failed = False
 
@@ -75,6 +75,7 @@ class Observer:
         ranks: Ranks,
     ) -> dict[str, Sample]:
         """The readings, with those rows of their Jacobians that this round needs."""
+        self.tracker.fit(weights, ranks)
         samples = {}
         for name, (spec, _, figure, weight) in readings.items():
             wanted = pending[name].wanted if name in pending else self._wanted(name, spec, weights)

@@ -65,14 +65,14 @@ def _read(constraint: Constraint, graph: bool) -> Reading:
     shape = tuple(constraint.value.shape)
     limits = _limits(constraint, shape)
     mix, source = constraint._parts or (None, constraint)
-    value, rows = source.value.flatten(), tuple(source.value.shape)
-    figure = to_host(value)
+    value, rows = source.value, tuple(source.value.shape)
+    figure = to_host(value).ravel()
     weight, seen = np.ones(len(figure)), len(figure) > 0
     if source.weight is not None:
         weight = _numbers("weight", source.weight, rows)
         if not ((weight >= 0) & (weight < np.inf)).all():
             raise ValueError(f"weight must be finite and not negative, got {weight}")
-        figure[weight == 0], seen = 0, weight.any()
+        figure[weight == 0], seen = 0, bool(weight.any())
     _check_finite("value", figure)
     if source.measured is not None:
         figure = np.where(weight > 0, _numbers("measured", source.measured, rows), 0)

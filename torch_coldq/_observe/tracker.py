@@ -7,7 +7,7 @@ most backward passes: a row is differentiated again only when it is due.
 
 import copy
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,16 +20,16 @@ from .linearisation import Part
 from .pool import Sample
 from .ranks import Ranks
 from .reading import Spec
-from .weights import Weights
+from .weights import Layout, Weights
 
 MARGIN = 0.5
 REUSE = 4
 
 _GRADIENT_RATE = 0.1  # of J̄, per step
-_WARM_UP = 10  # a new row is differentiated in each of its first sightings
+_WARM_UP = 10  # a new row is differentiated in each of its first sightings...
+_FEW = 8  # ...unless there are more rows than this, which would double their memory
 _FAR = 4  # a row far from its limits waits this many times longer
 _FORGET = 100  # steps after which an absent constraint's vectors are freed
-_MC = 0.5
 
 
 @dataclass
@@ -50,23 +50,33 @@ class Tracker:
         self.absences: dict[str, int] = {}
         # A running mean of x. The trail x − anchor gives both the latest step and the usual one.
         self.anchor: Tensor | None = None
-        self.layout: list[tuple[int, int]] = []
+        self.layout: Layout = []
+        self._loaded = False
+
+    def fit(self, weights: Weights, ranks: Ranks) -> None:
+        """After a load, drop the vectors on all ranks if any lacks its own, as after resharding."""
+        if self._loaded and ranks.any(self.anchor is None or weights.layout != self.layout):
+            self._drop_vectors()
+        self._loaded = False
 
     def due(self, name: str, spec: Spec, weights: Weights) -> list[int]:
         """The rows to differentiate in this round. Every rank gives the same answer."""
         rows = self.tracks.get(name, [])
         if self.reuse == 1 or len(rows) != spec.rows or weights.layout != self.layout:
             return list(range(spec.rows))
-        due, near = [], None
+        due, near, warm_up = [], None, self._warm_up()
         for index, row in enumerate(rows):
             age = row.age + 1
-            if row.gradients < _WARM_UP or age >= _FAR * self.reuse:
+            if row.gradients < warm_up or age >= _FAR * self.reuse:
                 due.append(index)
             elif age + row.lead >= self.reuse or row.estimate.astray(age + 1):
                 near = self._near(rows, spec) if near is None else near
                 if near[index]:
                     due.append(index)
         return due
+
+    def _warm_up(self) -> int:
+        return _WARM_UP if sum(map(len, self.tracks.values())) <= _FEW else 1
 
     def _near(self, rows: list[_Row], spec: Spec) -> np.ndarray:
         """The rows that might bring an entry to a limit before a long wait is over."""
@@ -81,6 +91,7 @@ class Tracker:
         self, samples: dict[str, Sample], x: Tensor, weights: Weights, ranks: Ranks
     ) -> dict[str, Part]:
         """Follow the weights to x, take in this round's samples, and return the estimates."""
+        self.fit(weights, ranks)
         self._enrol(samples, weights)
         if not self.tracks:
             self.anchor = None
@@ -99,14 +110,14 @@ class Tracker:
         trail, pull = x - self.anchor, 2 / (self.reuse + 1)
         found = Jacobian(blocks, None, ranks.over_shards).times(trail).tolist() if blocks else []
         self.anchor.add_(trail, alpha=pull)
-        products = iter(found)
+        products, warm_up = iter(found), self._warm_up()
         for place, (row, gradient) in enumerate(zip(rows, fresh, strict=True)):
             row.age += 1
             product = 0.0 if row.mean is None else next(products)
             row.estimate.predict(product - row.offset)
             if gradient is not None:
                 product = self._refresh(row, gradient, product, next(products), pull)
-                row.lead = place % self.reuse if row.gradients == _WARM_UP else 0
+                row.lead = place % self.reuse if row.gradients == warm_up else 0
             row.offset = (1 - pull) * product
         return {name: self._measure(self.tracks[name], sample) for name, sample in samples.items()}
 
@@ -133,7 +144,7 @@ class Tracker:
         values, variances = np.array([(r.estimate.value, r.estimate.variance) for r in rows]).T
         errors = np.sqrt(variances if spec.mix is None else spec.mix**2 @ variances)
         # Two limits keep at least half of the room between them.
-        margin = np.minimum(self.margin * errors, (spec.limits[1] - spec.limits[0]) / 2 * _MC)
+        margin = np.minimum(self.margin * errors, (spec.limits[1] - spec.limits[0]) / 4)
         known = np.array([row.mean is not None for row in rows])
         return Part(spec, values, known, [row.mean for row in rows], margin)
 
@@ -164,35 +175,42 @@ class Tracker:
 
     def snapshot(self) -> Callable[[], None]:
         """A function that brings back the present state."""
-        empty = {"tracks": {}, "absences": {}, "anchor": None, "layout": self.layout}
+        empty: dict[str, Any] = {
+            "tracks": {},
+            "absences": {},
+            "anchor": None,
+            "layout": self.layout,
+        }
         saved = copy.deepcopy(vars(self)) if self.tracks else empty
         return lambda: vars(self).update(saved)
 
-    def state_dict(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The numbers, which all ranks share, and the model-sized vectors."""
+    def vectors(self) -> list[Tensor]:
+        """The model-sized state, which under FSDP2 differs between ranks."""
+        return [v for v in (self.anchor, *(row.mean for row in self._rows())) if v is not None]
+
+    def state_dict(self) -> dict[str, Any]:
+        """The rest of the state."""
 
         def numbers(row: _Row) -> dict[str, Any]:
-            plain = {f.name: getattr(row, f.name) for f in fields(row) if f.name != "mean"}
-            return plain | {"estimate": asdict(row.estimate)}
+            return vars(row) | {"estimate": asdict(row.estimate), "mean": None}
 
         tracks = {name: [numbers(row) for row in track] for name, track in self.tracks.items()}
-        shared = {"margin": self.margin, "reuse": self.reuse, "absences": dict(self.absences)}
-        means = [row.mean for row in self._rows()]
-        return shared | {"tracks": tracks}, {
-            "layout": self.layout,
-            "anchor": self.anchor,
-            "means": means,
+        return {
+            "margin": self.margin,
+            "reuse": self.reuse,
+            "absences": self.absences,
+            "tracks": tracks,
         }
 
-    def load_state_dict(self, state: dict[str, Any], vectors: dict[str, Any] | None) -> None:
+    def load_state_dict(self, state: dict[str, Any], layout: Layout, vectors: list[Tensor]) -> None:
         self.margin, self.reuse, self.absences = state["margin"], state["reuse"], state["absences"]
         self.tracks = {
             name: [_Row(**row | {"estimate": Estimate(**row["estimate"])}) for row in track]
             for name, track in state["tracks"].items()
         }
-        if vectors is None:
-            self._drop_vectors()
-            return
-        self.layout, self.anchor = vectors["layout"], vectors["anchor"]
-        for row, mean in zip(self._rows(), vectors["means"], strict=True):
-            row.mean = mean
+        self.layout, self.anchor, self._loaded = layout, None, bool(self.tracks)
+        rows = [row for row in self._rows() if row.gradients]
+        if len(vectors) == 1 + len(rows) and all(vector is not None for vector in vectors):
+            self.anchor = vectors[0].clone()
+            for row, vector in zip(rows, vectors[1:], strict=True):
+                row.mean = vector.clone()

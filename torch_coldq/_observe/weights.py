@@ -10,6 +10,7 @@ from torch import Tensor
 from ..domains import _check_domain, _Domain, _Product
 
 Group = dict[str, Any]
+Layout = list[list[int]]  # each trainable parameter's position and size
 
 
 class Weights:
@@ -21,7 +22,7 @@ class Weights:
     def __init__(self, groups: list[Group]) -> None:
         self.params: list[Tensor] = []
         self.groups: list[tuple[Group, slice, list[Tensor]]] = []
-        layout: list[tuple[int, int]] = []
+        layout: Layout = []
         size = position = 0
         # Groups under the optimizer's domain come first, so that every domain covers one span.
         for group in sorted(groups, key=lambda group: group.get("domain") is not None):
@@ -30,7 +31,7 @@ class Weights:
                 position += 1
                 if param.requires_grad:
                     members.append(param)
-                    layout.append((position, local(param).numel()))
+                    layout.append([position, local(param).numel()])
                     size += layout[-1][1]
             if members:
                 self.params += members
@@ -52,7 +53,7 @@ class Weights:
         if not any(hasattr(param, "device_mesh") for param in self.params):
             return
         for param in self.params:
-            placements = getattr(param, "placements", ())
+            placements: Sequence[Any] = getattr(param, "placements", ())
             if len(placements) != 1 or not placements[0].is_shard():
                 raise ValueError(
                     "with FSDP2, every trainable parameter must be sharded over one "

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._checks import check_count, check_number
+from ..domains import _nearest
 from ._curved import solve_curved
-from ._dual import curvature, solve_linear
+from ._dual import response, solve_linear
 from ._jacobian import to_device
 from ._problem import Problem, Solution, Solver
 
@@ -57,7 +57,7 @@ class AutogradSolver(Solver):
 
         def point(multipliers: Tensor) -> tuple[Tensor, Tensor]:
             y = problem.origin + problem.step - metric * (multipliers @ jacobian)
-            return y, y if domain is None else domain._project(y, metric)
+            return y, _nearest(domain, y, metric)
 
         with torch.no_grad():
             solution = solve_linear(replace(problem, step=problem.step.clone()))
@@ -68,14 +68,7 @@ class AutogradSolver(Solver):
         )
         y, x = point(multipliers)
         with torch.no_grad():
-            rows = problem.jacobian
-            gram = rows.gram(metric) if domain is None else curvature(rows, domain, y, x, metric)
-            # Only the free rows respond. Scaling them alike lets pinv judge their rank.
-            free = (found > 0) & ~full & (gram.diagonal() > 0)
-            scale = free / np.sqrt(np.where(free, gram.diagonal(), 1))
-            scales = np.outer(scale, scale)
-            cutoff = 100 * torch.finfo(x.dtype).eps
-            response = scales * np.linalg.pinv(scales * gram, cutoff, hermitian=True)
+            inverse = response(problem.jacobian, domain, y, metric, (found > 0) & ~full)
         residual = values + jacobian @ (x - problem.origin)
-        multipliers = multipliers + to_device(response, values) @ (residual - residual.detach())
+        multipliers = multipliers + to_device(inverse, values) @ (residual - residual.detach())
         return point(multipliers)[1], solution.shortfall

@@ -31,8 +31,8 @@ def solve_curved(
     values, jacobian_at_x = evaluate(x)
 
     # A convex g lies above its linear model, so where the two agree x is optimal.
-    terms = np.sqrt(problem.jacobian.gram(torch.addcmul(x * x, origin, origin)).diagonal().clip(0))
-    rounding = 4 * problem.eps * (np.abs(values) + np.abs(problem.values) + terms)
+    terms = problem.jacobian.norms(x, origin, problem.step)
+    rounding = 8 * problem.eps * (np.abs(problem.values) + terms)
     if (np.abs(values - found.values) <= rounding).all():
         return Solution(x, found.multipliers, values, found.shortfall)
 
@@ -41,7 +41,7 @@ def solve_curved(
     def squared(vector: Tensor) -> float:
         return float(vector.dot(vector * inverse))
 
-    sigma, resolution = 0.0, 4 * problem.eps * squared(x) ** 0.5
+    sigma, resolution = 0.0, 4 * problem.eps * (squared(x) + squared(z)) ** 0.5
     visited: deque[tuple[float, np.ndarray]] = deque(maxlen=8)
     steep: deque[float] = deque(maxlen=3)
     best, least = found, np.inf

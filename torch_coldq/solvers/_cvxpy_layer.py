@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count, check_number
-from ._jacobian import to_host
+from ..domains import _nearest
+from ._dual import response
+from ._jacobian import Jacobian, to_device, to_host
 from ._problem import SIGNS, Problem, Solution, Solver
 
 _CLARABEL = {
@@ -96,10 +98,8 @@ class CvxpyLayerSolver(Solver):
         if self.constraints is not None:
             _check_agreement(program.evaluate(origin, data), problem.values)
 
-        def project(y: Tensor) -> Tensor:
-            if problem.domain is None:
-                return y
-            return _double(problem.domain._project(y.to(problem.origin), problem.metric))
+        def nearest(y: Tensor) -> Tensor:
+            return _double(_nearest(problem.domain, y.to(problem.origin), problem.metric))
 
         # One row for each limit: g(x) = sign · (value − limit) ≤ 0.
         z, root = origin + step, metric.expand_as(origin).clamp(min=1e-30).sqrt()
@@ -112,7 +112,7 @@ class CvxpyLayerSolver(Solver):
             reach = (rows * root).norm(dim=1)
             reach = torch.where(reach > 0, reach, root.max())
             needed = torch.minimum(at_z / reach, queues * reach).max()
-            length = max(needed, (step / root).norm(), ((project(z) - z) / root).norm()) or 1.0
+            length = max(needed, (step / root).norm(), ((nearest(z) - z) / root).norm()) or 1.0
             unit = reach * length
         price = queues * unit / length**2
         if self.constraints is None:
@@ -124,27 +124,32 @@ class CvxpyLayerSolver(Solver):
             settings |= {"mode": "dense"} if torch.is_grad_enabled() else {}
         x, duals = program.layer(z, root * length, price, *inputs, solver_args=settings)
 
+        # diffcp passes on whatever Clarabel ended with, so the answer is checked here.
         with torch.no_grad():
             if self.constraints is None:
                 reached = values + jacobian @ (x - origin)
-                target = project(z - root**2 * ((duals * length**2 / unit) @ rows))
             else:
-                duals, target = duals * unit, project(x)
-                finite = bool(x.isfinite().all())
-                reached = torch.from_numpy(program.evaluate(target if finite else origin, data))
+                duals, inside = duals * unit, nearest(x if x.isfinite().all() else origin)
+                reached = torch.from_numpy(program.evaluate(inside, data))
             g = signs * (reached[entries] - limits) / unit
-            unbalanced = duals - torch.minimum((duals + g).clamp(min=0), price)
-            residual = float(torch.cat([unbalanced, (x - target) / root / length]).abs().max())
-            if not residual < max(0.1, self.tolerance):
-                raise RuntimeError(
-                    f"the CVXPY solve of P_t failed (residual {residual:.2g}), so nothing was "
-                    "changed. Check solver_args, or use AutogradSolver"
-                )
-            multipliers = np.zeros(len(problem.values))
-            np.add.at(multipliers, entries, to_host(signs * duals * length**2 / unit))
-            nudge = project(x) - x  # an interior-point answer can be just outside X
-        shortfall = f"CVXPY's residual is {residual:.2g}" if residual > self.tolerance else ""
-        return Solution((x + nudge).to(problem.origin), multipliers, to_host(reached), shortfall)
+            balanced = torch.minimum((duals + g).clamp(min=0), price)
+            multipliers = balanced * length**2 / unit
+            if self.constraints is None and g.isfinite().all():
+                free = (balanced > 0) & (balanced < price)
+                inside = _polish(problem, z, rows, at_z, multipliers, free)
+            errors = [duals - balanced, (x - inside) / root / length] if g.isfinite().all() else [g]
+            residual = float(torch.cat(errors).abs().max())
+        if not residual < max(0.1, self.tolerance):
+            raise RuntimeError(
+                f"the CVXPY solve of P_t failed (residual {residual:.2g}), so nothing was changed. "
+                "Check solver_args, or use AutogradSolver"
+            )
+        return Solution(
+            (inside + (x - x.detach())).to(problem.origin),
+            np.bincount(entries, to_host(signs * multipliers), len(problem.values)),
+            to_host(reached),
+            f"CVXPY's residual is {residual:.2g}" if residual > self.tolerance else "",
+        )
 
     def _program(
         self, problem: Problem, sides: np.ndarray, entries: np.ndarray, data: list[Tensor]
@@ -159,6 +164,21 @@ class CvxpyLayerSolver(Solver):
                 del self._programs[next(iter(self._programs))]
             self._programs[key] = Program(size, sides, entries, domain, self.constraints, shapes)
         return self._programs[key]
+
+
+def _polish(
+    problem: Problem, z: Tensor, rows: Tensor, at_z: Tensor, multipliers: Tensor, free: Tensor
+) -> Tensor:
+    """The point for these multipliers, after one Newton step that puts the free rows on their limits.
+
+    An interior-point answer is good to about 1e-6, which is too rough for finite differences.
+    """
+    domain, metric = problem.domain, problem.metric
+    z, rows, at_z, multipliers = (t.to(problem.origin) for t in (z, rows, at_z, multipliers))
+    y = z - metric * (multipliers @ rows)
+    inverse = response(Jacobian([rows]), domain, y, metric, free.numpy())
+    g = at_z + rows @ (_nearest(domain, y, metric) - z)
+    return _double(_nearest(domain, y - metric * (to_device(inverse, g) @ g @ rows), metric))
 
 
 def _double(tensor: Tensor) -> Tensor:

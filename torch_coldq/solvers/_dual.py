@@ -44,7 +44,22 @@ def solve_linear(problem: Problem) -> Solution:
     return Solution(point, multipliers, values - change, shortfall, multipliers @ change)
 
 
-def curvature(jacobian: Jacobian, domain: _Domain, y: Tensor, x: Tensor, w: Tensor) -> np.ndarray:
+def response(
+    jacobian: Jacobian, domain: _Domain | None, y: Tensor, metric: Tensor, free: np.ndarray
+) -> np.ndarray:
+    """The matrix that turns a small error in g(project(y)) into the free λ's change to undo it."""
+    if domain is None:
+        gram = jacobian.gram(metric)
+    else:
+        gram = _curvature(jacobian, domain, y, domain._project(y, metric), metric)
+    # Scaling the rows alike lets pinv judge their rank.
+    free = free & (gram.diagonal() > 0)
+    scale = free / np.sqrt(np.where(free, gram.diagonal(), 1))
+    scales = np.outer(scale, scale)
+    return scales * np.linalg.pinv(scales * gram, 100 * torch.finfo(y.dtype).eps, hermitian=True)
+
+
+def _curvature(jacobian: Jacobian, domain: _Domain, y: Tensor, x: Tensor, w: Tensor) -> np.ndarray:
     """Minus the dual's Hessian, where y projects to x in the metric w."""
     diagonal, normals = domain._tangent(y, x, w)
     gram = jacobian.gram(diagonal)
@@ -73,11 +88,11 @@ def _newton(problem: Problem, domain: _Domain) -> Solution:
     eps = torch.finfo(z.dtype).eps
     squares = jacobian.gram(metric).diagonal()
     ridge, reach = _ridge(squares, eps), np.sqrt(squares)
-    terms = np.sqrt(jacobian.gram(torch.addcmul(z * z, now.point, now.point)).diagonal().clip(0))
+    terms = jacobian.norms(z, now.point, problem.origin)
     rounding, spread = 8 * eps * (np.abs(problem.values) + terms), 4 * eps * reach
     guess, tolerance = problem.guess, rounding
     for _ in range(100):
-        gram = curvature(jacobian, domain, now.unprojected, now.point, metric) + ridge
+        gram = _curvature(jacobian, domain, now.unprojected, now.point, metric) + ridge
         free_values = now.values + gram @ now.multipliers
         guess, _ = solve_box_qp(gram, free_values, limits, queues, guess, tolerance / 2)
         ahead = attempt(guess)

@@ -69,6 +69,13 @@ class Jacobian:
         gram = self.total(product)
         return gram if self.mix is None else self.mix @ gram @ self.mix.T
 
+    def norms(self, *vectors: Tensor) -> np.ndarray:
+        """For each row, the norm of all the terms in its products with these vectors."""
+        squares = vectors[0].square()
+        for vector in vectors[1:]:
+            squares.addcmul_(vector, vector)
+        return np.sqrt(np.abs(self.gram(squares).diagonal()))
+
     def dense(self) -> Tensor:
         rows = torch.cat(self.blocks)
         return rows if self.mix is None else to_device(self.mix, rows) @ rows

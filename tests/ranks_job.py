@@ -1,0 +1,212 @@
+"""Run by test_distributed.py under torchrun. Prints a line for each check that passes."""
+
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from reference import descend
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_state_dict,
+    set_model_state_dict,
+    set_optimizer_state_dict,
+    set_state_dict,
+)
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import DTensor, init_device_mesh
+from torch.nn.parallel import DistributedDataParallel
+from training import batches, judge, network, pieces, train, weights, wrapped
+
+from torch_coldq import Ball, Box, COLDQOptimizer, Constraint
+
+DATA = batches(24)
+
+
+def share(data):
+    """Rank 1's half is short of group 2, and now and then neither rank has it."""
+    return [pieces(batch, 2)[dist.get_rank()] for batch in data]
+
+
+def ddp():
+    return DistributedDataParallel(network())
+
+
+def fsdp():
+    model, mesh = network(), init_device_mesh("cpu", (2,))
+    for module in (model[0], model):
+        fully_shard(module, mesh=mesh)
+    return model
+
+
+def whole(model):
+    params = (p.full_tensor() if isinstance(p, DTensor) else p for p in model.parameters())
+    return torch.cat([p.detach().flatten() for p in params])
+
+
+def run(model, optimizer, data, count=1):
+    for batch in data:
+        optimizer.zero_grad()
+        for piece in pieces(batch, count):
+            loss, constraints = judge(model(piece[0]), piece)
+            optimizer.observe(constraints)
+            (loss / count).backward()
+        optimizer.step()
+
+
+def assert_matches(model, expected):
+    both = [None, None]
+    dist.all_gather_object(both, whole(model))
+    assert torch.equal(*both)
+    torch.testing.assert_close(both[0], expected, atol=1e-7, rtol=0)
+
+
+def alone(**options):
+    return train(model := network(), wrapped(model, process_group=SOLO, **options), DATA)
+
+
+def matches_one_process(make):
+    for count, options in [(1, {}), (2, {}), (1, {"domain": Box(-0.4, 0.4)})]:
+        run(model := make(), wrapped(model, **options), share(DATA), count)
+        assert_matches(model, alone(**options))
+
+
+def a_bad_value_on_one_rank_raises_on_all(make):
+    run(model := make(), optimizer := wrapped(model), share(DATA[:12]))
+    batch, bad = share(DATA)[12], dist.get_rank() == 1
+    optimizer.zero_grad()
+    loss, constraints = judge(logits := model(batch[0]), batch)
+    mean = logits.mean()
+    for value in (mean * torch.nan, mean.detach(), (mean - mean.detach()).sqrt()):
+        with pytest.raises(ValueError, match="'bad'"):
+            optimizer.observe({"bad": value if bad else mean})
+    optimizer.observe(constraints)
+    loss.backward()
+    if bad:
+        gradient = next(model.parameters()).grad
+        (gradient.to_local() if make is fsdp else gradient).fill_(torch.nan)
+    with pytest.raises(ValueError, match="not finite"):
+        optimizer.step()
+    run(model, optimizer, share(DATA[12:]))
+    assert_matches(model, alone())
+
+
+def resumes_from_a_distributed_checkpoint(make):
+    folder = Path(sys.argv[1]) / make.__name__
+    run(model := make(), optimizer := wrapped(model), share(DATA[:15]))
+    dcp.save(dict(enumerate(get_state_dict(model, optimizer))), checkpoint_id=folder)
+    run(model, optimizer, share(DATA[15:]))
+    fresh = wrapped(resumed := make())
+    states = dict(zip("01", get_state_dict(resumed, fresh), strict=True))
+    dcp.load(states, checkpoint_id=folder)
+    set_state_dict(resumed, fresh, model_state_dict=states["0"], optim_state_dict=states["1"])
+    run(resumed, fresh, share(DATA[15:]))
+    assert torch.equal(whole(resumed), whole(model))
+
+
+def resumes_from_one_ranks_full_state(make):
+    run(model := make(), optimizer := wrapped(model), share(DATA[:15]))
+    states = get_state_dict(
+        model, optimizer, options=StateDictOptions(full_state_dict=True, cpu_offload=True)
+    )
+    fresh = wrapped(resumed := make())
+    options = StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
+    set_model_state_dict(resumed, states[0], options=options)
+    set_optimizer_state_dict(resumed, fresh, states[1], options=options)
+    assert fresh.report().scalars() == optimizer.report().scalars()
+    run(resumed, fresh, share(DATA[15:16]))
+    run(model, optimizer, share(DATA[15:16]))
+    assert_matches(resumed, whole(resumed))
+    torch.testing.assert_close(whole(resumed), whole(model), atol=0.1, rtol=0)
+
+
+def fsdp_reduces_only_inner_products():
+    sizes, original = [], dist.all_reduce
+    dist.all_reduce = lambda tensor, **kw: (sizes.append(tensor.numel()), original(tensor, **kw))
+    run(model := fsdp(), optimizer := wrapped(model), share(DATA[:12]))
+    dist.all_reduce = original
+    _, *vectors = optimizer.state_dict()["param_groups"][0][f"coldq_vectors_{dist.get_rank()}"]
+    held = sum(p.to_local().numel() for p in model.parameters())
+    assert max(sizes) <= 16 < held < 57 and {len(row) for row in vectors} == {held}
+
+
+def fsdp_refuses_what_cannot_work():
+    x, model = share(DATA)[0][0], fsdp()
+    with pytest.raises(ValueError, match="must be a Box"):
+        wrapped(model, domain=Ball(1))
+    optimizer = wrapped(model)
+    with pytest.raises(ValueError, match="works with observe"):
+        optimizer.step(constraints=lambda: model(x).mean())
+    with pytest.raises(ValueError, match="same constraints"):
+        optimizer.observe({f"rank {dist.get_rank()}": model(x).mean()})
+    model.set_requires_gradient_sync(False)
+    with pytest.raises(ValueError, match="sync_each_batch"):
+        optimizer.observe(model(x).mean())
+    model(x).mean().backward()
+    model.set_requires_gradient_sync(True)
+    with pytest.raises(ValueError, match="sync_each_batch"):
+        optimizer.observe(model(x).mean())
+
+
+def ddp_ranks_may_name_different_constraints():
+    def go(model, data, **options):
+        optimizer = wrapped(model, **options)
+        for x, y, groups in data:
+            optimizer.zero_grad()
+            scores = (logits := model(x)).sigmoid().flatten()
+            members = {f"group {g}": groups == g for g in groups.unique().tolist()}
+            optimizer.observe(
+                {
+                    name: Constraint(
+                        scores[mask].mean(), upper=0.4, sampled=True, weight=mask.sum()
+                    )
+                    for name, mask in members.items()
+                }
+            )
+            judge(logits, (x, y, groups))[0].backward()
+            optimizer.step()
+        return model
+
+    data = batches(24, size=8)
+    assert_matches(
+        model := go(ddp(), share(data)), weights(go(network(), data, process_group=SOLO))
+    )
+    optimizer = wrapped(model)
+    optimizer.observe(Constraint(model(data[0][0]).mean(), upper=dist.get_rank()))
+    with pytest.raises(ValueError, match="differ between ranks"):
+        optimizer.step()
+
+
+def ddp_solves_a_curved_closure():
+    def go(model, x, **options):
+        optimizer = COLDQOptimizer(model.parameters(), 0.1, horizon=100, **options)
+        descend(optimizer, lambda: -model(x).mean(), lambda: model(x).square().mean() - 0.02, 3)
+        return model
+
+    assert_matches(
+        go(ddp(), share(DATA)[0][0]), weights(go(network(), DATA[0][0], process_group=SOLO))
+    )
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo", timeout=timedelta(seconds=60))
+    SOLO = [dist.new_group([rank]) for rank in range(2)][dist.get_rank()]
+    shared = (
+        matches_one_process,
+        a_bad_value_on_one_rank_raises_on_all,
+        resumes_from_a_distributed_checkpoint,
+        resumes_from_one_ranks_full_state,
+    )
+    checks = [(check, make) for check in shared for make in (ddp, fsdp)]
+    checks += [
+        (check,) for name, check in list(globals().items()) if name.startswith(("ddp_", "fsdp_"))
+    ]
+    for check, *arguments in checks:
+        check(*arguments)
+        dist.barrier()
+        if dist.get_rank() == 0:
+            print("passed", check.__name__, *(make.__name__ for make in arguments), flush=True)
+    dist.destroy_process_group()

@@ -1,0 +1,63 @@
+"""DDP, FSDP2 and torch.distributed.checkpoint."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from reference import descend
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from training import batches, network, train, weights, wrapped
+
+from torch_coldq import COLDQExpertOptimizer, COLDQOptimizer
+
+
+def test_two_ranks(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    command += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    result = subprocess.run(
+        [*command, Path(__file__).with_name("ranks_job.py"), tmp_path],
+        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
+        capture_output=True,
+        text=True,
+        timeout=400,
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert result.stdout.count("passed") == 12
+
+
+def with_closures(model, optimizer, data):
+    for x, *_ in data:
+        descend(optimizer, lambda x=x: model(x).mean(), lambda: -model[2].bias + 0.5)
+    return weights(model)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize(
+    ("make", "run"),
+    [
+        (wrapped, train),
+        (lambda model: COLDQOptimizer(model.parameters(), 0.1, gamma=300.7), train),
+        (lambda model: COLDQExpertOptimizer(model.parameters(), 10), with_closures),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def test_a_distributed_checkpoint_resumes_bit_identically(make, run, dtype, tmp_path):
+    data, model = batches(20, dtype=dtype), network(dtype)
+    run(model, optimizer := make(model), data[:14])
+    optimizer.zero_grad()  # so that saving takes its dummy step where there is no state
+    dcp.save(dict(zip("mo", get_state_dict(model, optimizer), strict=True)), checkpoint_id=tmp_path)
+    fresh = make(resumed := network(dtype))
+    states = dict(zip("mo", get_state_dict(resumed, fresh), strict=True))
+    dcp.load(states, checkpoint_id=tmp_path)
+    set_state_dict(resumed, fresh, model_state_dict=states["m"], optim_state_dict=states["o"])
+    expected = run(straight := network(dtype), make(straight), data)
+    assert torch.equal(run(resumed, fresh, data[14:]), expected)
+    assert torch.equal(run(model, optimizer, data[14:]), expected)

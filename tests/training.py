@@ -1,0 +1,81 @@
+"""A small classifier under a parity limit, which the tests of training loops share."""
+
+import copy
+
+import torch
+from torch import nn
+from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
+
+from torch_coldq import COLDQOptimizer, Constraint, fairness
+
+
+def network(dtype=torch.float64):
+    torch.manual_seed(1)
+    return nn.Sequential(nn.Linear(5, 8), nn.Tanh(), nn.Linear(8, 1)).to(dtype)
+
+
+def wrapped(model, **options):
+    return COLDQOptimizer.wrap(torch.optim.Adam(model.parameters(), lr=0.02), **options)
+
+
+def batches(count, size=32, dtype=torch.float64):
+    """(x, y, groups). The last quarter of a batch lacks group 2, and every fifth batch does."""
+    generator, made = torch.Generator().manual_seed(2), []
+    for index in range(count):
+        groups = torch.randint(2 if index % 5 == 4 else 3, (size,), generator=generator)
+        groups[-size // 4 :] %= 2
+        x = torch.randn(size, 5, generator=generator, dtype=torch.float64) + groups[:, None] / 2
+        made.append((x.to(dtype), (x[:, :2].sum(1) > 0.5).to(dtype), groups))
+    return made
+
+
+def judge(logits, batch):
+    """The loss and the constraints."""
+    _, y, groups = batch
+    logits = logits.flatten().to(torch.promote_types(logits.dtype, torch.float32))
+    return cross_entropy(logits, y.to(logits)), {
+        "parity": fairness.demographic_parity(logits, groups, num_groups=3, bound=0.1),
+        "rate": Constraint(logits.sigmoid().mean(), upper=0.4, sampled=True, weight=len(y)),
+    }
+
+
+def train(model, optimizer, data):
+    for batch in data:
+        optimizer.zero_grad()
+        loss, constraints = judge(model(batch[0]), batch)
+        optimizer.observe(constraints)
+        loss.backward()
+        optimizer.step()
+    return weights(model)
+
+
+def plain_run(data, dtype=torch.float64):
+    model = network(dtype)
+    return train(model, wrapped(model), data)
+
+
+def pieces(batch, count):
+    return list(zip(*(column.chunk(count) for column in batch), strict=True))
+
+
+def weights(model):
+    return torch.cat([p.detach().flatten() for p in model.parameters()])
+
+
+def snapshot(optimizer):
+    params = [p.detach() for group in optimizer.param_groups for p in group["params"]]
+    return copy.deepcopy((params, optimizer.state_dict()))
+
+
+def assert_identical(first, second):
+    """Nested containers hold the very same values."""
+    assert type(first) is type(second)
+    if isinstance(first, dict):
+        assert_identical(list(first.items()), list(second.items()))
+    elif isinstance(first, list | tuple):
+        for pair in zip(first, second, strict=True):
+            assert_identical(*pair)
+    elif isinstance(first, torch.Tensor):
+        torch.testing.assert_close(first, second, rtol=0, atol=0)
+    else:
+        assert first == second
