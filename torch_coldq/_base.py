@@ -200,8 +200,7 @@ class RoundOptimizer(torch.optim.Optimizer):
                 raise ValueError(
                     f"constraint {min(twice)!r} was given to both observe() and step()"
                 )
-            gradients = [param.grad for param in weights.params]
-            weights.check_finite(gradients, "the loss's gradient")
+            weights.check_gradients()
         if constraints is not None:
             samples |= observer.sample(readings, {}, weights, ranks)
         curved = [name for name, r in readings.items() if r.spec.smooth and not r.spec.sampled]
@@ -212,9 +211,10 @@ class RoundOptimizer(torch.optim.Optimizer):
             )
         samples = pool_ranks(samples, weights, ranks)
         if scale is not None:
-            for gradient in gradients:
-                if gradient is not None:
-                    gradient.div_(scale.item())
+            factor = scale.item()
+            for param in weights.params:
+                if param.grad is not None:
+                    param.grad.div_(factor)
         return Round(
             t=self._ledger.rounds + 1,
             weights=weights,

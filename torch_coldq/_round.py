@@ -111,7 +111,7 @@ class Round:
             param.grad = None
         self.call_loss()
         with self.ranks.together():
-            self.weights.check_finite([p.grad for p in self.weights.params], "the loss's gradient")
+            self.weights.check_gradients()
         readings = self._read(list(self.samples)) if self.samples else {}
         return replace(self, start=point, samples=self._pool(readings, rows=True))
 

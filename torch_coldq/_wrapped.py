@@ -68,16 +68,14 @@ class WrappedOptimizer(COLDQOptimizer):
     def _play(self, round: Round) -> Outcome:
         weights = round.weights
         self._base.step()
+        step = weights.read().sub_(round.start)
         with round.ranks.together():
-            weights.check_finite(
-                weights.params, f"the result of {type(self._base).__name__}'s step"
-            )
+            weights.check_fits(step, f"{type(self._base).__name__}'s step")
         queues, guess = self._next_queues(round), self._ledger.multipliers(round.model)
         if not round.samples and round.domain is None:
             return Outcome(Solution(None, guess, round.model.values), queues)
 
         z = weights.read() if round.curved else None  # trial points are about to replace it
-        step = weights.read().sub_(round.start)
         metric, unit = base_metric(self._base, weights, round.ranks)
         solution = round.solve(self._solver, step, metric, queues, guess)
         unmet = round.unmet(solution, queues)

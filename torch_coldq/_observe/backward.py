@@ -15,6 +15,7 @@ from .weights import Weights
 # Seeds for a backward pass, exact in binary. The first keeps float16 gradients from underflowing,
 # and the others are tried if it overflows.
 _SCALES = (2.0**10, 1.0, 2.0**-10)
+_SMALL = 1 << 17  # Jacobian entries, beyond which a batched pass is no faster
 
 _REMEDIES = {
     "donated buffer": "set torch._functorch.config.donated_buffer = False before torch.compile",
@@ -35,18 +36,45 @@ def differentiate(
     """
     total = ranks.sum(reading.weight) if ranks.sharded else reading.weight
     rows = {}
+    seen = [index for index in wanted if total[index] > 0]
     try:
-        for index in wanted:
-            if total[index] > 0:
-                # FSDP2 averages over the ranks, so each seeds its pass with its relative weight.
-                share = ranks.count * reading.weight[index] / total[index] if ranks.sharded else 1
-                rows[index] = float(total[index]), _row(reading, index, share, weights, ranks)
+        batched = None if ranks.sharded else _batched_rows(reading.value, seen, weights)
+        for place, index in enumerate(seen):
+            # FSDP2 averages over the ranks, so each seeds its pass with its relative weight.
+            share = ranks.count * reading.weight[index] / total[index] if ranks.sharded else 1
+            row = batched[place] if batched else _row(reading, index, share, weights, ranks)
+            rows[index] = float(total[index]), row
     except ValueError as error:
         raise ValueError(f"constraint {name!r}: {error}") from None
     except RuntimeError as error:
         remedy = next((text for sign, text in _REMEDIES.items() if sign in str(error)), error)
         raise RuntimeError(f"constraint {name!r} could not be differentiated: {remedy}") from error
     return rows
+
+
+def _batched_rows(value: Tensor, indices: list[int], weights: Weights) -> list[Tensor] | None:
+    """Several rows of a small model in one pass, which is faster. None leaves them to `_row`."""
+    count = len(indices)
+    if count < 4 or count * weights.size > _SMALL or not _plain(value):
+        return None
+    seeds = value.new_zeros(count, value.numel())
+    seeds[range(count), indices] = _SCALES[0]
+    try:
+        gradients = torch.autograd.grad(
+            value, weights.params, seeds.view(-1, *value.shape), True, is_grads_batched=True
+        )
+        block = torch.cat([gradient.reshape(count, -1) for gradient in gradients], 1)
+    except RuntimeError:  # an unused parameter, or an operation that cannot be batched
+        return None
+    block = block.to(weights.dtype).div_(_SCALES[0])
+    return [row.clone() for row in block] if math.isfinite(block.square().sum()) else None
+
+
+def _plain(value: Tensor) -> bool:
+    """Whether only torch's own backward functions would run: others may not expect a batch."""
+    return not any(
+        isinstance(node, torch.autograd.function.BackwardCFunction) for node in _graph(value)
+    )
 
 
 def _row(reading: Reading, index: int, share: float, weights: Weights, ranks: Ranks) -> Tensor:

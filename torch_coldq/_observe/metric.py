@@ -62,12 +62,16 @@ def base_metric(base: optim.Optimizer, weights: Weights, ranks: Ranks) -> tuple[
         for param in params
     ]
     metric = weights.flatten([squares for squares, _ in moments]).sqrt_()
-    torch._foreach_mul_(list(weights.split(metric)), [factor for _, factor in moments])
-    parts = [metric[span] for _, span, _ in weights.groups]
+    # Usually all share one factor, which then need not be multiplied in.
+    factors = [factor for _, factor in moments]
+    common = factors[0]
+    if len(set(factors)) > 1:
+        torch._foreach_mul_(list(weights.split(metric)), [factor / common for factor in factors])
+    parts = [metric[span] for _, span, _ in weights.groups] if len(rates) > 1 else [metric]
     sums = ranks.over_shards(torch.stack([part.sum() for part in parts])).tolist()
     floor, unit = max(_FLOOR * sum(sums) / sum(sizes), 1e-20), 0.0
     for index, (group, _, _) in enumerate(weights.groups):
-        rate, gain, eps = rates[index], gains[index], float(group["eps"])
+        rate, gain, eps = rates[index], gains[index] / common, float(group["eps"]) / common
         part = parts[index].clamp_(min=floor).add_(eps)
         torch.div(part.new_full((), rate * gain), part, out=part)
         unit += rate / gain * (sums[index] + eps * sizes[index])

@@ -42,6 +42,7 @@ class Weights:
         self.dtypes = {param.dtype for param in self.params}
         self.dtype = torch.float64 if torch.float64 in self.dtypes else torch.float32
         self.device = self.params[0].device
+        self._scattered = any(param.device != self.device for param in self.params[1:])
         self.mesh = getattr(self.params[0], "device_mesh", None)
         self._check()
 
@@ -73,10 +74,9 @@ class Weights:
                 tensor = tensor.to_dense()
             elif self.mesh is not None:
                 tensor = local(tensor)
-            pieces.append(
-                (tensor if tensor.device == self.device else tensor.to(self.device)).flatten()
-            )
-        return torch.cat(pieces).to(self.dtype)
+            pieces.append((tensor.to(self.device) if self._scattered else tensor).flatten())
+        vector = torch.cat(pieces)
+        return vector if vector.dtype == self.dtype else vector.to(self.dtype)
 
     def read(self) -> Tensor:
         return self.flatten(self.params)
@@ -122,37 +122,30 @@ class Weights:
             return parts[0][1]
         return _Product(parts) if parts else None
 
-    def check_finite(self, tensors: Sequence[Tensor | None], what: str) -> None:
-        """Raise unless `tensors`, one for each parameter, are finite and small enough to square."""
-        dense = {
-            index: tensor._values() if tensor.is_sparse else local(tensor)
-            for index, tensor in enumerate(tensors)
-            if tensor is not None
-        }
-        squares = [
-            _square(tensor.flatten(), self.dtype).to(self.device) for tensor in dense.values()
+    def check_gradients(self) -> None:
+        """Raise unless the loss's gradients are finite, and small enough to square."""
+        params = [param for param in self.params if param.grad is not None]
+        grads = [
+            g._values() if g.is_sparse else local(g) for p in params if (g := p.grad) is not None
         ]
-        for index, square in zip(
-            dense, torch.stack(squares).tolist() if dense else [], strict=True
-        ):
-            if not math.isfinite(square):
+        if not grads:
+            return
+        norms = torch._foreach_norm(grads, dtype=self.dtype)
+        norms = tuple(norm.to(self.device) for norm in norms) if self._scattered else norms
+        for param, norm in zip(params, torch.stack(norms).tolist(), strict=True):
+            if not math.isfinite(norm):
                 raise ValueError(
-                    f"{what} is not finite for trainable parameter {index}, of shape "
-                    f"{tuple(self.params[index].shape)}. The step was not taken"
+                    f"the loss's gradient is not finite for a parameter of shape "
+                    f"{tuple(param.shape)}, so the step was not taken"
                 )
 
-    def check_fits(self, vector: Tensor) -> None:
+    def check_fits(self, vector: Tensor, what: str = "the new point") -> None:
         """Raise unless `vector` is finite in the parameters' dtypes."""
         narrow = vector.half().float() if torch.float16 in self.dtypes else vector
         if not math.isfinite(narrow.sum()):
-            raise ValueError("the new weights are not finite, so the step was not taken: lower lr")
+            raise ValueError(f"{what} is not finite, so the step was not taken: check lr and eps")
 
 
 def local(tensor: Tensor) -> Tensor:
     """This rank's part of a tensor."""
     return getattr(tensor, "_local_tensor", tensor)
-
-
-def _square(vector: Tensor, dtype: torch.dtype) -> Tensor:
-    vector = vector.to(dtype)
-    return vector.dot(vector)

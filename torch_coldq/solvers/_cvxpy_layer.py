@@ -145,7 +145,7 @@ class CvxpyLayerSolver(Solver):
                 "Check solver_args, or use AutogradSolver"
             )
         return Solution(
-            (inside + (x - x.detach())).to(problem.origin),
+            (inside.detach() + (x - x.detach())).to(problem.origin),
             np.bincount(entries, to_host(signs * multipliers), len(problem.values)),
             to_host(reached),
             f"CVXPY's residual is {residual:.2g}" if residual > self.tolerance else "",

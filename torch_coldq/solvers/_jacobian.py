@@ -22,7 +22,7 @@ def to_host(tensor: Tensor) -> np.ndarray:
 
 
 def to_device(array: np.ndarray, like: Tensor) -> Tensor:
-    return torch.from_numpy(array).to(like.device, like.dtype)
+    return torch.as_tensor(array, dtype=like.dtype, device=like.device)
 
 
 @dataclass
