@@ -1,0 +1,1 @@
+"""The experiments of the COLDQ paper: `python -m examples.paper`."""
