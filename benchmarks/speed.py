@@ -22,7 +22,8 @@ Rounds = list[tuple[np.ndarray, ...]]
 
 
 def time_varying(size: int, rows: int) -> Rounds:
-    rng, rounds = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    rounds: Rounds = []
     for _ in range(500):
         H = rng.uniform(-1, 1, (4, size))
         A, b = rng.uniform(0, 1, (rows, size)), rng.uniform(0, 1, rows)
@@ -35,7 +36,7 @@ def with_coldq(rounds: Rounds) -> Callable[[], object]:
     optimizer = COLDQOptimizer([x], horizon=HORIZON, domain=Box(0, 5))
     stream = itertools.cycle([tuple(map(torch.tensor, data)) for data in rounds])
 
-    def play() -> None:
+    def play() -> object:
         H, y, A, b = next(stream)
 
         def closure() -> None:
@@ -43,6 +44,7 @@ def with_coldq(rounds: Rounds) -> Callable[[], object]:
             ((H @ x - y).square().sum() / 2).backward()
 
         optimizer.step(closure, lambda: A @ x - b)
+        return x
 
     return play
 
@@ -58,12 +60,13 @@ def with_cvxpy(rounds: Rounds) -> Callable[[], object]:
     stream, queue = enumerate(itertools.cycle(rounds), 1), np.zeros(rows)
     x.value = np.zeros(size)
 
-    def play() -> None:
+    def play() -> object:
         t, (H, y, A, b) = next(stream)
         queue[:] = np.maximum((1 - 1 / HORIZON) * queue + (A @ x.value - b).clip(0), HORIZON / 2)
         z.value = x.value - H.T @ (H @ x.value - y) / (2 * t**0.5)
         matrix.value, bound.value, price.value = A, b, queue / t**0.5
         problem.solve("CLARABEL")
+        return x.value
 
     return play
 

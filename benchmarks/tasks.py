@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -25,7 +24,6 @@ TASKS = ("sex", "repair", "race", "kl")
 class Score(NamedTuple):
     violation: float  # the excess over the limits, summed over entries and averaged over the run
     loss: float  # averaged over the last fifth of the run
-    seconds: float  # of training, without the measuring
 
 
 @dataclass
@@ -54,17 +52,15 @@ class Task:
         """Adam at 1e-3 on batches of 128, measured on all rows 100 times."""
         people, generator = adult.load(), torch.Generator().manual_seed(self.seed)
         step = method(torch.optim.Adam(self.model.parameters(), lr=1e-3))
-        violations, losses, seconds = [], [], 0.0
+        violations, losses = [], []
         for mark in range(100):
-            start = time.perf_counter()
             for _ in range(steps * mark // 100, steps * (mark + 1) // 100):
                 step(*self.forward(people.sample(128, generator)))
-            seconds += time.perf_counter() - start
             with torch.no_grad():
                 loss, constraint = self.forward(people)
             violations.append(excess(constraint).relu().sum().item())
             losses.append(loss.item())
-        return Score(sum(violations) / 100, sum(losses[80:]) / 20, seconds)
+        return Score(sum(violations) / 100, sum(losses[80:]) / 20)
 
 
 def score_gaps(logits: Tensor, members: Tensor, bound: float) -> Constraint:

@@ -1,6 +1,7 @@
 """Run by test_distributed.py under torchrun. Prints a line for each check that passes."""
 
 import sys
+from contextlib import nullcontext
 from datetime import timedelta
 from pathlib import Path
 
@@ -178,6 +179,41 @@ def ddp_ranks_may_name_different_constraints():
     optimizer.observe(Constraint(model(data[0][0]).mean(), upper=dist.get_rank()))
     with pytest.raises(ValueError, match="differ between ranks"):
         optimizer.step()
+
+
+def ddp_options():
+    for options in ({"find_unused_parameters": True}, {"gradient_as_bucket_view": True}):
+        run(model := DistributedDataParallel(network(), **options), wrapped(model), share(DATA))
+        assert_matches(model, alone())
+    with pytest.raises(ValueError, match="static_graph=False"):
+        run(
+            model := DistributedDataParallel(network(), static_graph=True),
+            wrapped(model),
+            share(DATA),
+        )
+    optimizer = wrapped(model := ddp())
+    for batch in share(DATA):
+        optimizer.zero_grad()
+        for piece, context in zip(pieces(batch, 2), (model.no_sync, nullcontext), strict=True):
+            with context():
+                loss, constraints = judge(model(piece[0]), piece)
+                optimizer.observe(constraints)
+                (loss / 2).backward()
+        optimizer.step()
+    assert_matches(model, alone())
+
+
+def fsdp_takes_a_constraint_from_its_own_forward_pass():
+    optimizer = wrapped(model := fsdp())
+    for batch in share(DATA):
+        optimizer.zero_grad()
+        loss = judge(model(batch[0]), batch)[0]
+        optimizer.observe(judge(model(batch[0]), batch)[1])
+        loss.backward()
+        optimizer.step()
+    assert_matches(model, alone())
+    with pytest.raises(ValueError, match="must hold every parameter"):
+        wrapped(model[0]).observe(model(batch[0]).mean())
 
 
 def ddp_solves_a_curved_closure():

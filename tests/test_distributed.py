@@ -30,7 +30,7 @@ def test_two_ranks(tmp_path):
         timeout=400,
     )
     assert result.returncode == 0, result.stdout + result.stderr
-    assert result.stdout.count("passed") == 12
+    assert result.stdout.count("passed") == 14
 
 
 def with_closures(model, optimizer, data):

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from reference import DOMAINS, descend, minimise, solve_round, variable
+from reference import DOMAINS, descend, minimise, play, solve_round, stream, variable
 from training import assert_identical, snapshot
 
 from torch_coldq import (
@@ -51,6 +51,14 @@ def test_parallel_zero_surplus_and_two_sided_rows(seed):
         (x @ torch.tensor(slope)).backward()
         optimizer.step()
         np.testing.assert_allclose(torch.stack(params).detach(), expected, atol=tolerance)
+
+
+@pytest.mark.parametrize("solver", [AutogradSolver, CvxpyLayerSolver])
+def test_a_thousand_variables(solver):
+    (data,), x = stream(1, size=1000, rows=8), variable(np.zeros(1000))
+    expected = solve_round(np.zeros(1000), data.gradient(np.zeros(1000)), 1, 2500, data.g, "box")
+    optimizer = COLDQOptimizer([x], horizon=5000, domain=Box(0, 5), solver=solver())
+    np.testing.assert_allclose(play(optimizer, x, [data])[0], expected, atol=1e-4)
 
 
 def follow(optimizer, x, slopes, constraints, g, domain):

@@ -282,3 +282,28 @@ def test_unfreezing_mid_run_keeps_the_limit():
     b.requires_grad_(False)
     with pytest.raises(RuntimeError, match="changed between observe"):
         optimizer.step()
+
+
+def test_contradictory_limits_with_huge_queues_leave_sane_weights():
+    model = network(torch.float32)
+    optimizer, start = wrapped(model, gamma=1e9), weights(model)
+    with pytest.warns(ConstraintWarning, match="conflict with another"):
+        for x, *_ in batches(1, dtype=torch.float32) * 80:
+            rate = model(x).sigmoid().mean()
+            limits = {"low": Constraint(rate, upper=0.2), "high": Constraint(3 * rate, lower=2.4)}
+            before = weights(model)
+            descend(optimizer, lambda x=x: model(x).square().mean(), limits)
+            assert (weights(model) - before).square().mean().sqrt() < 0.25
+    assert (weights(model) - start).abs().max() < 10
+
+
+def test_sampled_and_curved_constraints_share_a_closure():
+    x = variable([0.0, 0.0])
+    optimizer = COLDQOptimizer.wrap(optim.SGD([x], 0.1), gamma=100)
+    descend(
+        optimizer,
+        lambda: -x.sum(),
+        lambda: {"mean": Constraint(x[0], upper=0.6, sampled=True), "circle": x @ x - 1},
+        60,
+    )
+    assert x.tolist() == pytest.approx([0.6, 0.8], abs=1e-6)

@@ -6,6 +6,8 @@ from dataclasses import KW_ONLY, dataclass, field
 import numpy as np
 from torch import Tensor
 
+__all__ = ["Constraint"]
+
 _Numbers = float | Sequence[float] | np.ndarray | Tensor
 
 

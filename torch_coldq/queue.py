@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+__all__ = ["DoublyBoundedQueue"]
+
 _SIDES = ("lower", "upper")
 
 

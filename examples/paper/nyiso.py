@@ -29,6 +29,7 @@ ZONES = (
     "N.Y.C.",
     "NORTH",
 )
+UNUSED = ("WEST", "H Q", "NPX", "O H", "PJM")
 NEW_YORK = ZoneInfo("America/New_York")
 SLOT, HOUR = 300, 3600
 
@@ -102,7 +103,15 @@ def _is_csv(name: str) -> bool:
 
 def _add(name: str, content: bytes, ends: dict[str, dict[int, float]]) -> bool:
     """Add a file's prices, and return whether they are hourly."""
-    cells, zones, numbers = read_columns(content, ["timestamp", "name", "lbmp"])
+    table = zip(*read_columns(content, ["timestamp", "name", "lbmp"]), strict=True)
+    cells, zones, numbers = [], [], []
+    for cell, zone, number in table:
+        if zone.upper() in ZONES + UNUSED:
+            cells.append(cell)
+            zones.append(zone.upper())
+            numbers.append(number)
+        elif re.search(r"\d", cell):  # otherwise a row of totals or units
+            raise ValueError(f"{zone!r}, at {cell}, is not a zone: use NYISO's zonal files")
     dated = re.search(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d", name)
     stamps = parse_stamps(cells, date.fromisoformat(dated[0]) if dated else None)
     hourly = not any(stamp.minute for stamp in stamps)
@@ -110,9 +119,9 @@ def _add(name: str, content: bytes, ends: dict[str, dict[int, float]]) -> bool:
     truncated = not hourly and all(cell.count(":") < 2 for cell in cells)
     rows = list(zip(stamps, zones, parse_numbers(numbers), strict=True))
     for zone in ZONES:
-        own = [(stamp, price) for stamp, label, price in rows if label.upper() == zone]
+        own = [(stamp, price) for stamp, label, price in rows if label == zone]
         if not own:
-            raise ValueError(f"it has no prices for zone {zone}: use NYISO's zonal files")
+            raise ValueError(f"it has no prices for zone {zone}")
         previous = None
         for second, (stamp, price) in zip(_seconds([s for s, _ in own]), own, strict=True):
             # An hourly stamp starts its interval, and a real-time stamp ends it.

@@ -38,6 +38,8 @@ def differentiate(
     rows = {}
     seen = [index for index in wanted if total[index] > 0]
     try:
+        if seen and ranks.count > 1:
+            _check_ddp(reading.value)
         batched = None if ranks.sharded else _batched_rows(reading.value, seen, weights)
         for place, index in enumerate(seen):
             # FSDP2 averages over the ranks, so each seeds its pass with its relative weight.
@@ -118,6 +120,15 @@ def _check_reach(value: Tensor, gradients: Sequence[Tensor | None]) -> None:
         )
 
 
+def _check_ddp(value: Tensor) -> None:
+    # Such a model would take this pass for the loss's, and never average the loss's gradients.
+    models = (node.ddp_weakref() for node in _graph(value) if hasattr(node, "ddp_weakref"))
+    if any(model.static_graph for model in models):
+        raise ValueError(
+            "DistributedDataParallel allows its backward pass only with static_graph=False"
+        )
+
+
 def _through_fsdp(
     value: Tensor, seed: Tensor, weights: Weights, ranks: Ranks
 ) -> Sequence[Tensor | None]:
@@ -153,6 +164,8 @@ def _through_fsdp(
         for leaf in gathered:
             leaf.grad = None
         raise ValueError(unsynced)
+    if sum(gradient is not None for gradient in gradients) < len(gathered):
+        raise ValueError("with FSDP2 the optimizer must hold every parameter that requires grad")
     return gradients
 
 

@@ -53,8 +53,8 @@ class Observer:
             for shape in (earlier.shape, shapes.get(name, spec.shape)):
                 if shape != spec.shape:
                     raise ValueError(
-                        f"constraint {name!r}: its shape changed from {shape} to {spec.shape}. Keep "
-                        "the shape and give absent entries weight=0, or use a new name"
+                        f"constraint {name!r}: its shape changed from {shape} to {spec.shape}. "
+                        "Keep the shape and give absent entries weight=0, or use a new name"
                     )
             if (earlier.sampled, earlier.rows) != (spec.sampled, spec.rows):
                 raise ValueError(f"constraint {name!r}: its kind changed between micro-batches")

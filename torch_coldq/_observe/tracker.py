@@ -122,7 +122,7 @@ class Tracker:
         return {name: self._measure(self.tracks[name], sample) for name, sample in samples.items()}
 
     def _refresh(self, row: _Row, gradient: Tensor, old: float, new: float, pull: float) -> float:
-        """Blend a fresh gradient into J̄. `old`, `new` and the result are products with the trail."""
+        """Blend a fresh gradient into J̄. The three numbers are products with the trail."""
         row.gradients += 1
         rate = max(1 - (1 - _GRADIENT_RATE) ** row.age, 1 / row.gradients)
         if row.mean is None:
@@ -152,7 +152,7 @@ class Tracker:
         if weights.layout != self.layout:
             self._drop_vectors()
             self.layout = weights.layout
-        for name, sample in samples.items():
+        for name, sample in sorted(samples.items()):  # so that a dict's order changes nothing
             if len(self.tracks.get(name, [])) != sample.spec.rows:
                 self.tracks[name] = [_Row() for _ in range(sample.spec.rows)]
         for name in list(self.tracks):

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count, check_number
-from ..domains import _nearest
-from ._dual import response
-from ._jacobian import Jacobian, to_device, to_host
-from ._problem import SIGNS, Problem, Solution, Solver
+from ._cvxpy_scaling import Scaled, double
+from ._jacobian import to_host
+from ._problem import Problem, Solution, Solver
 
 _CLARABEL = {
     "solve_method": "Clarabel",
@@ -32,7 +31,7 @@ class CvxpyLayerSolver(Solver):
             expression or a list, in the order in which the step is given them. `x` is all the
             trainable parameters as one vector. The limits still come from the step.
         data: Returns this round's tensors, for which `constraints` is handed CVXPY parameters.
-        tolerance: The residual, relative to the correction's length, past which a step gives a
+        tolerance: The residual, relative to the step's length, past which a step gives a
             `SolverWarning`. An answer that is far off raises instead, and changes nothing.
         max_variables: Larger problems are refused at once, as they can exhaust the memory.
         solver_args: Settings for diffcp and Clarabel, on top of tight tolerances.
@@ -89,64 +88,40 @@ class CvxpyLayerSolver(Solver):
 
     def _run(self, problem: Problem, values: Tensor, jacobian: Tensor, queues: Tensor) -> Solution:
         self._check_size(len(problem.origin))
-        origin, step, metric, values, jacobian, queues = map(
-            _double, (problem.origin, problem.step, problem.metric, values, jacobian, queues)
-        )
-        data = [_double(tensor) for tensor in (self.data() if self.data else [])]
-        sides, entries = np.nonzero(np.isfinite(problem.limits))
-        program = self._program(problem, sides, entries, data)
-        if self.constraints is not None:
-            _check_agreement(program.evaluate(origin, data), problem.values)
-
-        def nearest(y: Tensor) -> Tensor:
-            return _double(_nearest(problem.domain, y.to(problem.origin), problem.metric))
-
-        # One row for each limit: g(x) = sign · (value − limit) ≤ 0.
-        z, root = origin + step, metric.expand_as(origin).clamp(min=1e-30).sqrt()
-        signs = torch.from_numpy(SIGNS[sides, 0])
-        limits, queues = torch.from_numpy(problem.limits[sides, entries]), queues[sides, entries]
-        rows = signs[:, None] * jacobian[entries]
-        at_z = signs * (values[entries] - limits) + rows @ step
-        with torch.no_grad():
-            # Measure in units of the correction's likely length, and of g's change over it.
-            reach = (rows * root).norm(dim=1)
-            reach = torch.where(reach > 0, reach, root.max())
-            needed = torch.minimum(at_z / reach, queues * reach).max()
-            length = max(needed, (step / root).norm(), ((nearest(z) - z) / root).norm()) or 1.0
-            unit = reach * length
-        price = queues * unit / length**2
+        scaled, origin = Scaled(problem, values, jacobian, queues), double(problem.origin)
+        data = [double(tensor) for tensor in (self.data() if self.data else [])]
+        program, unit = self._program(problem, scaled.sides, scaled.entries, data), scaled.unit
+        inputs = [scaled.z, scaled.radius, scaled.price]
         if self.constraints is None:
-            inputs = [at_z / unit, rows * root / reach[:, None]]
+            inputs += [scaled.at_z / unit, scaled.rows * scaled.radius / unit[:, None]]
         else:
-            inputs = [-signs * limits, unit, *data]
+            _check_agreement(program.evaluate(origin, data), problem.values)
+            inputs += [-scaled.signs * scaled.limits, unit, *data]
         settings = dict(self.solver_args)
-        if any(tensor.requires_grad for tensor in (z, root, price, *inputs)):
-            settings |= {"mode": "dense"} if torch.is_grad_enabled() else {}
-        x, duals = program.layer(z, root * length, price, *inputs, solver_args=settings)
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+            settings.setdefault("mode", "dense")  # the default, LSQR, is inexact
+        x, duals = program.layer(*inputs, solver_args=settings)
 
         # diffcp passes on whatever Clarabel ended with, so the answer is checked here.
         with torch.no_grad():
+            point = scaled.nearest(x.nan_to_num())
             if self.constraints is None:
-                reached = values + jacobian @ (x - origin)
+                reached = double(values) + double(jacobian) @ (point - origin)
             else:
-                duals, inside = duals * unit, nearest(x if x.isfinite().all() else origin)
-                reached = torch.from_numpy(program.evaluate(inside, data))
-            g = signs * (reached[entries] - limits) / unit
-            balanced = torch.minimum((duals + g).clamp(min=0), price)
-            multipliers = balanced * length**2 / unit
-            if self.constraints is None and g.isfinite().all():
-                free = (balanced > 0) & (balanced < price)
-                inside = _polish(problem, z, rows, at_z, multipliers, free)
-            errors = [duals - balanced, (x - inside) / root / length] if g.isfinite().all() else [g]
-            residual = float(torch.cat(errors).abs().max())
+                duals, reached = duals * unit, torch.from_numpy(program.evaluate(point, data))
+            balanced = scaled.balance(duals, scaled.excess(reached))
+            if self.constraints is None and balanced.isfinite().all():
+                point = point if (polished := scaled.polish(balanced)) is None else polished
+            residual = float(torch.cat([duals - balanced, (x - point) / scaled.radius]).abs().max())
+            multipliers = to_host(scaled.signs * balanced * scaled.worth)
         if not residual < max(0.1, self.tolerance):
             raise RuntimeError(
                 f"the CVXPY solve of P_t failed (residual {residual:.2g}), so nothing was changed. "
                 "Check solver_args, or use AutogradSolver"
             )
         return Solution(
-            (inside.detach() + (x - x.detach())).to(problem.origin),
-            np.bincount(entries, to_host(signs * multipliers), len(problem.values)),
+            (point.detach() + (x - x.detach())).to(problem.origin),
+            np.bincount(scaled.entries, multipliers, len(problem.values)),
             to_host(reached),
             f"CVXPY's residual is {residual:.2g}" if residual > self.tolerance else "",
         )
@@ -164,25 +139,6 @@ class CvxpyLayerSolver(Solver):
                 del self._programs[next(iter(self._programs))]
             self._programs[key] = Program(size, sides, entries, domain, self.constraints, shapes)
         return self._programs[key]
-
-
-def _polish(
-    problem: Problem, z: Tensor, rows: Tensor, at_z: Tensor, multipliers: Tensor, free: Tensor
-) -> Tensor:
-    """The point for these multipliers, after one Newton step that puts the free rows on their limits.
-
-    An interior-point answer is good to about 1e-6, which is too rough for finite differences.
-    """
-    domain, metric = problem.domain, problem.metric
-    z, rows, at_z, multipliers = (t.to(problem.origin) for t in (z, rows, at_z, multipliers))
-    y = z - metric * (multipliers @ rows)
-    inverse = response(Jacobian([rows]), domain, y, metric, free.numpy())
-    g = at_z + rows @ (_nearest(domain, y, metric) - z)
-    return _double(_nearest(domain, y - metric * (to_device(inverse, g) @ g @ rows), metric))
-
-
-def _double(tensor: Tensor) -> Tensor:
-    return torch.as_tensor(tensor).to("cpu", torch.float64)
 
 
 def _check_agreement(written: np.ndarray, given: np.ndarray) -> None:

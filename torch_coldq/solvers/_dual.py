@@ -39,9 +39,9 @@ def solve_linear(problem: Problem) -> Solution:
         damped, values, problem.limits, problem.queues, problem.guess, eps * np.abs(values)
     )
     point = problem.jacobian.descend_(problem.step, problem.metric, multipliers)
-    change, shortfall = gram @ multipliers, "" if done else _UNFINISHED
     point += problem.origin
-    return Solution(point, multipliers, values - change, shortfall, multipliers @ change)
+    values, length = values - gram @ multipliers, multipliers @ damped @ multipliers
+    return Solution(point, multipliers, values, "" if done else _UNFINISHED, length)
 
 
 def response(
@@ -112,7 +112,9 @@ def _search(
 
     def slope(trial: _Trial, side: float) -> float:
         """Just after the trial (side = 1) or just before it (side = −1)."""
-        entries = zip(moves, trial.multipliers.tolist(), trial.values.tolist(), lower, upper)
+        entries = zip(
+            moves, trial.multipliers.tolist(), trial.values.tolist(), lower, upper, strict=True
+        )
         return sum(
             move * (value - (high if (lam or side * move) > 0 else low))
             for move, lam, value, low, high in entries
@@ -146,14 +148,16 @@ def _ridge(squares: np.ndarray, eps: float) -> np.ndarray:
 
 
 def _feasible(values: np.ndarray, limits: np.ndarray) -> bool:
-    return all(low <= v <= high for v, low, high in zip(values.tolist(), *limits.tolist()))
+    return all(
+        low <= v <= high for v, low, high in zip(values.tolist(), *limits.tolist(), strict=True)
+    )
 
 
 def _optimal(trial: _Trial, limits: np.ndarray, queues: np.ndarray, slack: np.ndarray) -> bool:
     """Whether no multiplier could move so as to raise the dual."""
     columns = trial.multipliers.tolist(), trial.values.tolist(), slack.tolist()
     for lam, value, tol, low, high, below, above in zip(
-        *columns, *limits.tolist(), *queues.tolist()
+        *columns, *limits.tolist(), *queues.tolist(), strict=True
     ):
         if lam < above and value - (low if lam < 0 else high) > tol:
             return False
