@@ -49,7 +49,7 @@ def peak(size: int, count: int, method: Method) -> int:
         warm = stepper(*case, method)[0]
         warm(), warm()
     before, (step, _) = resident("VmRSS"), stepper(size, count, method)
-    for _ in range(14):
+    for _ in range(12):
         step()
     return resident("VmHWM") - before
 
@@ -61,7 +61,7 @@ def main() -> None:
         (plain, weights), (ours, _) = (
             stepper(size, count, m) for m in (methods.unconstrained, methods.coldq)
         )
-        seconds = take_turns({"Adam": plain, "COLDQ": ours}, calls=12, turns=3)
+        seconds = take_turns({"Adam": plain, "COLDQ": ours}, calls=10, turns=3)
         del plain, ours
         copies = ""
         if size >= 10**6:  # below this, the allocator's own noise is larger

@@ -260,6 +260,17 @@ def test_rows_are_reused_and_far_ones_skipped():
     assert noisy_run(200, limit=lambda t: 100.0)[1] < 25
 
 
+def test_many_rows_take_turns_and_all_hold():
+    x, counts = variable([0.0] * 12), []
+    optimizer = COLDQOptimizer.wrap(optim.Adam([x], 0.02))
+    for _ in range(200):
+        optimizer.observe(Constraint(x * (1 + 0.1 * torch.randn(12)), upper=1, sampled=True))
+        counts.append(len(optimizer._observer.pending["constraint"].rows))
+        descend(optimizer, lambda: -x.sum())
+    assert counts[0] == 12 and max(counts[1:]) == 3
+    assert x.tolist() == pytest.approx([1] * 12, abs=0.04)
+
+
 def test_a_constraint_observed_now_and_then_is_still_tracked():
     x = variable([0.0])
     optimizer = COLDQOptimizer.wrap(optim.SGD([x], 0.1), gamma=100)

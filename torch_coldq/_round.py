@@ -101,7 +101,8 @@ class Round:
         if not solution.multipliers.any():
             return np.zeros(len(solution.values), dtype=bool)
         beyond = violation(solution.values, self.model.limits) > 0
-        return (beyond & (np.abs(solution.multipliers) >= 0.999 * queues)).any(0)
+        spent = np.abs(solution.multipliers) > (0 if solution.conflict else 0.999 * queues)
+        return (beyond & spent).any(0)
 
     def moved_to(self, point: Tensor) -> "Round":
         """The same round seen from another point, by calling both closures again."""

@@ -11,6 +11,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._checks import check_count, check_number
@@ -26,8 +27,8 @@ MARGIN = 0.5
 REUSE = 4
 
 _GRADIENT_RATE = 0.1  # of J̄, per step
-_WARM_UP = 10  # a new row is differentiated in each of its first sightings...
-_FEW = 8  # ...unless there are more rows than this, which would double their memory
+_WARM_UP = 10  # a new row is differentiated in each of its first sightings
+_FEW = 8  # more rows than this take strict turns instead, which bounds their memory and time
 _FAR = 4  # a row far from its limits waits this many times longer
 _FORGET = 100  # steps after which an absent constraint's vectors are freed
 
@@ -35,7 +36,7 @@ _FORGET = 100  # steps after which an absent constraint's vectors are freed
 @dataclass
 class _Row:
     estimate: Estimate = field(default_factory=Estimate)
-    lead: int = 0  # shortens one wait, so that rows fall due in different steps
+    turn: int = 0  # counts round to 0, once in every `reuse` steps
     age: int = 0  # steps since its last gradient
     gradients: int = 0
     offset: float = 0.0  # J̄·(x − anchor) at the last step's x
@@ -64,19 +65,17 @@ class Tracker:
         rows = self.tracks.get(name, [])
         if self.reuse == 1 or len(rows) != spec.rows or weights.layout != self.layout:
             return list(range(spec.rows))
-        due, near, warm_up = [], None, self._warm_up()
+        due, near, few = [], None, sum(map(len, self.tracks.values())) <= _FEW
         for index, row in enumerate(rows):
             age = row.age + 1
-            if row.gradients < warm_up or age >= _FAR * self.reuse:
+            astray = row.estimate.astray(age + 1)
+            if row.gradients < (_WARM_UP if few else 1):
                 due.append(index)
-            elif age + row.lead >= self.reuse or row.estimate.astray(age + 1):
+            elif (age >= self.reuse or astray) if few else row.turn == 0:
                 near = self._near(rows, spec) if near is None else near
-                if near[index]:
+                if near[index] or age >= _FAR * self.reuse:
                     due.append(index)
         return due
-
-    def _warm_up(self) -> int:
-        return _WARM_UP if sum(map(len, self.tracks.values())) <= _FEW else 1
 
     def _near(self, rows: list[_Row], spec: Spec) -> np.ndarray:
         """The rows that might bring an entry to a limit before a long wait is over."""
@@ -107,17 +106,16 @@ class Tracker:
             fresh += [given[index][1] if index in given else None for index in range(len(track))]
         vectors = [v for pair in zip(rows, fresh, strict=True) for v in (pair[0].mean, pair[1])]
         blocks = [vector.unsqueeze(0) for vector in vectors if vector is not None]
-        trail, pull = x - self.anchor, 2 / (self.reuse + 1)
+        trail, pull = torch.sub(x, self.anchor, out=self.anchor), 2 / (self.reuse + 1)
         found = Jacobian(blocks, None, ranks.over_shards).times(trail).tolist() if blocks else []
-        self.anchor.add_(trail, alpha=pull)
-        products, warm_up = iter(found), self._warm_up()
-        for place, (row, gradient) in enumerate(zip(rows, fresh, strict=True)):
-            row.age += 1
+        torch.sub(x, trail, alpha=1 - pull, out=self.anchor)
+        products = iter(found)
+        for row, gradient in zip(rows, fresh, strict=True):
+            row.age, row.turn = row.age + 1, (row.turn + 1) % self.reuse
             product = 0.0 if row.mean is None else next(products)
             row.estimate.predict(product - row.offset)
             if gradient is not None:
                 product = self._refresh(row, gradient, product, next(products), pull)
-                row.lead = place % self.reuse if row.gradients == warm_up else 0
             row.offset = (1 - pull) * product
         return {name: self._measure(self.tracks[name], sample) for name, sample in samples.items()}
 
@@ -154,7 +152,8 @@ class Tracker:
             self.layout = weights.layout
         for name, sample in sorted(samples.items()):  # so that a dict's order changes nothing
             if len(self.tracks.get(name, [])) != sample.spec.rows:
-                self.tracks[name] = [_Row() for _ in range(sample.spec.rows)]
+                first = len(self._rows())
+                self.tracks[name] = [_Row(turn=first + n) for n in range(sample.spec.rows)]
         for name in list(self.tracks):
             self.absences[name] = 0 if name in samples else self.absences[name] + 1
             if self.absences[name] > _FORGET:

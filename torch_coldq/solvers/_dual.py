@@ -40,8 +40,10 @@ def solve_linear(problem: Problem) -> Solution:
     )
     point = problem.jacobian.descend_(problem.step, problem.metric, multipliers)
     point += problem.origin
-    values, length = values - gram @ multipliers, multipliers @ damped @ multipliers
-    return Solution(point, multipliers, values, "" if done else _UNFINISHED, length)
+    change, length = gram @ multipliers, multipliers @ damped @ multipliers
+    conflict = bool(multipliers @ change < 0.99 * length)  # only the ridge holds λ back
+    shortfall = "" if done else _UNFINISHED
+    return Solution(point, multipliers, values - change, shortfall, length, conflict)
 
 
 def response(

@@ -50,6 +50,7 @@ class Solution:
     values: np.ndarray  # at the point
     shortfall: str = ""  # why the tolerance was not reached, if it was not
     squared_length: float = np.inf  # Σ (x − z)² / W, or a bound on it
+    conflict: bool = False  # rows pull against each other harder than the dtype can resolve
 
 
 class Solver(ABC):
