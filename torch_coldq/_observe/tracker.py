@@ -23,7 +23,7 @@ from .ranks import Ranks
 from .reading import Spec
 from .weights import Layout, Weights
 
-MARGIN = 0.5
+MARGIN = 0.35
 REUSE = 4
 
 _GRADIENT_RATE = 0.1  # of J̄, per step
