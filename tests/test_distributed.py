@@ -9,9 +9,8 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from reference import descend
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
-from training import batches, network, train, weights, wrapped
+from training import batches, network, train, with_closures, wrapped
 
 from torch_coldq import COLDQExpertOptimizer, COLDQOptimizer
 
@@ -31,12 +30,6 @@ def test_two_ranks(tmp_path):
     )
     assert result.returncode == 0, result.stdout + result.stderr
     assert result.stdout.count("passed") == 14
-
-
-def with_closures(model, optimizer, data):
-    for x, *_ in data:
-        descend(optimizer, lambda x=x: model(x).mean(), lambda: -model[2].bias + 0.5)
-    return weights(model)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])

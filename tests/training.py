@@ -3,6 +3,7 @@
 import copy
 
 import torch
+from reference import descend
 from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 
@@ -46,6 +47,12 @@ def train(model, optimizer, data):
         optimizer.observe(constraints)
         loss.backward()
         optimizer.step()
+    return weights(model)
+
+
+def with_closures(model, optimizer, data):
+    for x, *_ in data:
+        descend(optimizer, lambda x=x: model(x).square().mean(), lambda: 0.5 - model[2].bias)
     return weights(model)
 
 
