@@ -136,6 +136,9 @@ def fsdp_reduces_only_inner_products():
 
 def fsdp_refuses_what_cannot_work():
     x, model = share(DATA)[0][0], fsdp()
+    mesh = init_device_mesh("cpu", (1, 2), mesh_dim_names=("replicate", "shard"))
+    with pytest.raises(ValueError, match="one-dimensional mesh"):
+        wrapped(fully_shard(network(), mesh=mesh))
     with pytest.raises(ValueError, match="must be a Box"):
         wrapped(model, domain=Ball(1))
     optimizer = wrapped(model)

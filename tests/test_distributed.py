@@ -9,10 +9,12 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
-from training import batches, network, train, with_closures, wrapped
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+from training import batches, network, plain_run, train, with_closures, wrapped
 
 from torch_coldq import COLDQExpertOptimizer, COLDQOptimizer
+
+pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 
 
 def test_two_ranks(tmp_path):
@@ -31,6 +33,33 @@ def test_two_ranks(tmp_path):
     assert result.returncode == 0, result.stdout + result.stderr
     assert result.stdout.count("passed") == 14
 
+    # The checkpoint that two shards saved after 15 steps goes on in one process.
+    data, optimizer = batches(16), wrapped(model := network())
+    states = dict(zip("01", get_state_dict(model, optimizer), strict=True))
+    planner = dcp.DefaultLoadPlanner(allow_partial_load=True)
+    dcp.load(states, checkpoint_id=tmp_path / "fsdp", planner=planner)
+    set_state_dict(model, optimizer, model_state_dict=states["0"], optim_state_dict=states["1"])
+    assert optimizer.queue.get("rate").item() == 15**2 / 2
+    torch.testing.assert_close(
+        train(model, optimizer, data[15:]), plain_run(data), atol=0.1, rtol=0
+    )
+
+
+def test_a_flattened_state_dict_is_refused():
+    optimizer, options = (
+        wrapped(model := network()),
+        StateDictOptions(flatten_optimizer_state_dict=True),
+    )
+    states = get_state_dict(model, optimizer, options=options)
+    with pytest.raises(ValueError, match="flatten_optimizer_state_dict"):
+        set_state_dict(
+            model,
+            optimizer,
+            model_state_dict=states[0],
+            optim_state_dict=states[1],
+            options=options,
+        )
+
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize(
@@ -41,7 +70,6 @@ def test_two_ranks(tmp_path):
         (lambda model: COLDQExpertOptimizer(model.parameters(), 10), with_closures),
     ],
 )
-@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 def test_a_distributed_checkpoint_resumes_bit_identically(make, run, dtype, tmp_path):
     data, model = batches(20, dtype=dtype), network(dtype)
     run(model, optimizer := make(model), data[:14])

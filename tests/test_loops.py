@@ -5,6 +5,7 @@ import shutil
 import pytest
 import torch
 import torch._functorch.config
+from torch.distributed.fsdp import FlatParameter
 from torch.utils.checkpoint import checkpoint
 from training import (
     assert_identical,
@@ -18,6 +19,8 @@ from training import (
     weights,
     wrapped,
 )
+
+from torch_coldq import COLDQOptimizer
 
 DATA, SINGLE = batches(30), batches(30, dtype=torch.float32)
 
@@ -156,3 +159,19 @@ def test_reentrant_checkpointing_names_the_remedy():
     model = torch.nn.Sequential(torch.nn.Linear(5, 5).double(), model)
     with pytest.raises(RuntimeError, match="'parity'.*use_reentrant=False"):
         train(model, wrapped(model), DATA)
+
+
+def test_parameters_swapped_after_construction():
+    """As accelerate does when it shards a model."""
+    optimizer, model = wrapped(network()), network()
+    optimizer.param_groups[0]["params"] = list(model.parameters())
+    assert torch.equal(train(model, optimizer, DATA), plain_run(DATA))
+
+
+def test_unsupported_parameters_are_refused():
+    for param, message in [
+        (torch.nn.Parameter(torch.zeros(2, dtype=torch.complex64)), "view_as_real"),
+        (FlatParameter(torch.zeros(2)), "use fully_shard"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            COLDQOptimizer([param])

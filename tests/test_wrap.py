@@ -260,15 +260,17 @@ def test_rows_are_reused_and_far_ones_skipped():
     assert noisy_run(200, limit=lambda t: 100.0)[1] < 25
 
 
-def test_many_rows_take_turns_and_all_hold():
-    x, counts = variable([0.0] * 12), []
+@pytest.mark.parametrize("every", [1, 2])
+def test_many_rows_take_turns_and_all_hold(every):
+    x, counts, turns = variable([0.0] * 12), [], set()
     optimizer = COLDQOptimizer.wrap(optim.Adam([x], 0.02))
     for _ in range(200):
         optimizer.observe(Constraint(x * (1 + 0.1 * torch.randn(12)), upper=1, sampled=True))
         counts.append(len(optimizer._observer.pending["constraint"].rows))
-        descend(optimizer, lambda: -x.sum())
-    assert counts[0] == 12 and max(counts[1:]) == 3
-    assert x.tolist() == pytest.approx([1] * 12, abs=0.04)
+        turns |= optimizer._observer.pending["constraint"].rows.keys() if counts[100:] else set()
+        descend(optimizer, lambda: -x.sum(), steps=every)
+    assert counts[0] == len(turns) == 12 and max(counts[1:]) == 3
+    assert x.tolist() == pytest.approx([1] * 12, abs=0.06)
 
 
 def test_a_constraint_observed_now_and_then_is_still_tracked():

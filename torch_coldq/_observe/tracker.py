@@ -36,7 +36,7 @@ _FORGET = 100  # steps after which an absent constraint's vectors are freed
 @dataclass
 class _Row:
     estimate: Estimate = field(default_factory=Estimate)
-    turn: int = 0  # counts round to 0, once in every `reuse` steps
+    turn: int = 0  # counts round to 0, once in every `reuse` steps that have its constraint
     age: int = 0  # steps since its last gradient
     gradients: int = 0
     offset: float = 0.0  # J̄·(x − anchor) at the last step's x
@@ -111,7 +111,7 @@ class Tracker:
         torch.sub(x, trail, alpha=1 - pull, out=self.anchor)
         products = iter(found)
         for row, gradient in zip(rows, fresh, strict=True):
-            row.age, row.turn = row.age + 1, (row.turn + 1) % self.reuse
+            row.age += 1
             product = 0.0 if row.mean is None else next(products)
             row.estimate.predict(product - row.offset)
             if gradient is not None:
@@ -132,11 +132,9 @@ class Tracker:
         return old + rate * (new - old)
 
     def _measure(self, rows: list[_Row], sample: Sample) -> Part:
-        spec, measured = (
-            sample.spec,
-            zip(sample.figure.tolist(), sample.weight.tolist(), strict=True),
-        )
-        for row, (figure, weight) in zip(rows, measured, strict=True):
+        spec, figures, weights = sample.spec, sample.figure.tolist(), sample.weight.tolist()
+        for row, figure, weight in zip(rows, figures, weights, strict=True):
+            row.turn = (row.turn + 1) % self.reuse
             if weight > 0:
                 row.estimate.measure(figure, weight)
         values, variances = np.array([(r.estimate.value, r.estimate.variance) for r in rows]).T

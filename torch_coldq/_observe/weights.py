@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..domains import _check_domain, _Domain, _Product
+from ..domains import _Domain, _Product
 
 Group = dict[str, Any]
 Layout = list[list[int]]  # each trainable parameter's position and size
@@ -110,7 +110,6 @@ class Weights:
             members = [param for _, _, params in shared for param in params]
             covered.append((default, slice(0, shared[-1][1].stop), members))
         for domain, _, _ in covered:
-            _check_domain(domain)
             if self.mesh is not None and not isinstance(getattr(domain, "lower", None), float):
                 raise ValueError(
                     "with FSDP2 the domain must be a Box with numbers for bounds. "
