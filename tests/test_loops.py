@@ -8,13 +8,12 @@ import torch._functorch.config
 from torch.distributed.fsdp import FlatParameter
 from torch.utils.checkpoint import checkpoint
 from training import (
-    assert_identical,
     batches,
     judge,
+    mixed_run,
     network,
     pieces,
     plain_run,
-    snapshot,
     train,
     weights,
     wrapped,
@@ -64,32 +63,14 @@ def test_clipping_acts_on_the_loss_alone():
     assert gap(model, torch.float64) == pytest.approx(0, abs=0.02)
 
 
-def mixed_run(dtype, data, poisoned=(), clip=None):
-    optimizer = wrapped(model := network(torch.float32))
-    scaler = torch.amp.GradScaler(
-        "cpu", init_scale=1024, backoff_factor=0.5, enabled=dtype == torch.float16
-    )
-    for index, batch in enumerate(data):
-        optimizer.zero_grad()
-        with torch.autocast("cpu", dtype):
-            loss, constraints = judge(model(batch[0]), batch)
-            optimizer.observe(constraints)
-        scaler.scale(loss * (1e30 if index in poisoned else 1)).backward()
-        if clip:
-            scaler.unscale_(optimizer)
-            torch.nn.utils.clip_grad_norm_(model.parameters(), clip)
-        before = snapshot(optimizer)
-        scaler.step(optimizer)
-        scaler.update(1024.0)
-        if index in poisoned:
-            assert_identical(snapshot(optimizer), before)
-    return model
-
-
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_autocast_stays_close_to_float32(dtype):
-    got, expected = weights(mixed_run(dtype, SINGLE[:8])), plain_run(SINGLE[:8], torch.float32)
-    torch.testing.assert_close(got, expected, atol=0.03, rtol=0)
+    # Without parity, whose hard predictions can flip on a rounding error.
+    got, expected = (
+        weights(mixed_run(d, SINGLE[:8], names=["rate"])) for d in (dtype, torch.float32)
+    )
+    # The median, as Adam's first step magnifies the rounding of a gradient near 0 to 2·lr.
+    assert (got - expected).abs().median() < torch.finfo(dtype).eps
     assert gap(mixed_run(dtype, SINGLE * 4)) == pytest.approx(0, abs=0.02)
 
 

@@ -8,7 +8,7 @@ from accelerate import Accelerator
 from accelerate.state import AcceleratorState, GradientState
 from lightning.pytorch.plugins import MixedPrecision
 from torch.utils.data import DataLoader, SequentialSampler
-from training import batches, judge, network, pieces, plain_run, weights, wrapped
+from training import batches, judge, mixed_run, network, pieces, plain_run, weights, wrapped
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:::lightning"),
@@ -72,12 +72,10 @@ def test_lightning_trains_logs_and_resumes(accumulate, tmp_path):
 
 
 def test_lightning_clips_in_float16(tmp_path):
-    data, ends = batches(8, dtype=torch.float32), []
+    data = batches(8, dtype=torch.float32)
     half = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=1024))
-    for plugins in (None, [half]):
-        fit(module := Module(torch.float32), data, tmp_path, plugins=plugins, gradient_clip_val=0.1)
-        ends.append(weights(module))
-    torch.testing.assert_close(*ends, atol=0.05, rtol=0)
+    fit(module := Module(torch.float32), data, tmp_path, plugins=[half], gradient_clip_val=0.1)
+    assert torch.equal(weights(module), weights(mixed_run(torch.float16, data, clip=0.1)))
 
 
 class LimitedTrainer(transformers.Trainer):

@@ -61,6 +61,28 @@ def plain_run(data, dtype=torch.float64):
     return train(model, wrapped(model), data)
 
 
+def mixed_run(dtype, data, poisoned=(), clip=None, names=("parity", "rate")):
+    optimizer = wrapped(model := network(torch.float32))
+    scaler = torch.amp.GradScaler(
+        "cpu", init_scale=1024, backoff_factor=0.5, enabled=dtype == torch.float16
+    )
+    for index, batch in enumerate(data):
+        optimizer.zero_grad()
+        with torch.autocast("cpu", dtype, enabled=dtype != torch.float32):
+            loss, constraints = judge(model(batch[0]), batch)
+            optimizer.observe({name: constraints[name] for name in names})
+        scaler.scale(loss * (1e30 if index in poisoned else 1)).backward()
+        if clip:
+            scaler.unscale_(optimizer)
+            torch.nn.utils.clip_grad_norm_(model.parameters(), clip)
+        before = snapshot(optimizer)
+        scaler.step(optimizer)
+        scaler.update(1024.0)
+        if index in poisoned:
+            assert_identical(snapshot(optimizer), before)
+    return model
+
+
 def pieces(batch, count):
     return list(zip(*(column.chunk(count) for column in batch), strict=True))
 
