@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from examples import finetune, language
+from examples.language import loss, mean
 
 from .tasks import Method, Score
 
@@ -28,12 +29,7 @@ def start(method: Method, seed: int, steps: int = STEPS) -> Iterator[Any]:
 def _probe() -> tuple[torch.Tensor, float]:
     """A fixed sixth of the old text, and the base model's loss on it."""
     base, old, _ = _setting()
-    return old.training[::6], _loss(base, old.training[::6])
-
-
-@torch.no_grad()
-def _loss(model: Any, rows: torch.Tensor) -> float:
-    return sum(len(part) * language.loss(model, part).item() for part in rows.split(32)) / len(rows)
+    return old.training[::6], mean(loss, base, old.training[::6])
 
 
 def run(method: Method, seed: int, steps: int = STEPS) -> Score:
@@ -42,7 +38,7 @@ def run(method: Method, seed: int, steps: int = STEPS) -> Score:
     marks, violations, losses = [steps * mark // 10 for mark in range(1, 11)], [], []
     for index, model in enumerate(start(method, seed, steps), 1):
         if index in marks:
-            violations.append(max(_loss(model, rows) - before - BOUND, 0))
+            violations.append(max(mean(loss, model, rows) - before - BOUND, 0))
         if index in marks[-2:]:
-            losses.append(_loss(model, new))
+            losses.append(mean(loss, model, new))
     return Score(sum(violations) / 10, sum(losses) / 2)

@@ -17,7 +17,7 @@ from tqdm import tqdm
 from torch_coldq import COLDQOptimizer, Constraint
 
 from . import language
-from .language import Text, loss
+from .language import Text, loss, mean
 from .output import panels, print_table, save
 
 BATCH = 8
@@ -78,15 +78,10 @@ def finetune(
         yield model
 
 
-@torch.no_grad()
 def evaluate(model: Any, old: Tensor, new: Tensor) -> tuple[float, float]:
     """The loss on new text and the forgetting of old text, over at most 256 windows of each."""
-
-    def mean(measure: Callable[[Any, Tensor], Tensor], rows: Tensor) -> float:
-        rows = rows[:: -(-len(rows) // 256)]
-        return sum(len(part) * measure(model, part).item() for part in rows.split(32)) / len(rows)
-
-    return mean(loss, new), mean(forgetting, old)
+    old, new = (rows[:: -(-len(rows) // 256)] for rows in (old, new))
+    return mean(loss, model, new), mean(forgetting, model, old)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -66,6 +66,12 @@ def loss(model: Any, tokens: Tensor) -> Tensor:
     return model(tokens, labels=tokens, use_cache=False).loss
 
 
+@torch.no_grad()
+def mean(measure: Callable[[Any, Tensor], Tensor], model: Any, rows: Tensor) -> float:
+    """The mean of `measure(model, tokens)` over the windows, a few at a time."""
+    return sum(len(part) * measure(model, part).item() for part in rows.split(32)) / len(rows)
+
+
 def base_model(name: str | None, steps: int = 1500) -> tuple[Any, Callable[[str], list[int]]]:
     """A Hugging Face model and its tokenizer, or a tiny one pretrained on `prose` and kept."""
     if name is not None:
