@@ -1,6 +1,7 @@
 """Run the benchmarks, print their tables, and save their figures in out/."""
 
 import argparse
+import os
 from collections.abc import Callable
 
 import torch
@@ -9,6 +10,7 @@ from . import parity, quality, scale, speed
 
 PARTS: dict[str, Callable[[], None]] = {
     "speed": speed.main,
+    "exact": speed.exact,
     "scale": scale.main,
     "quality": quality.main,
     "parity": parity.main,
@@ -20,6 +22,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--threads", type=int, default=1, help="for torch")
     args = parser.parse_args()
+    os.environ["OMP_NUM_THREADS"] = "1"  # for the workers, one to a core
     torch.set_num_threads(args.threads)
     for part in args.only:
         print(f"## {part}", flush=True)

@@ -1,7 +1,6 @@
 """The contenders, each as a way to turn a base optimizer into a constrained training step."""
 
 import functools
-from collections.abc import Callable
 from itertools import product
 from typing import Any
 
@@ -11,43 +10,38 @@ from torch.optim import Optimizer
 
 from torch_coldq import COLDQOptimizer, Constraint
 
-from .tasks import Method, Step, excess
+from .tasks import Method, Step, Task, excess
 
 
 def unconstrained(base: Optimizer) -> Step:
-    return _descending(base, lambda loss, _: loss)
+    def step(loss: Tensor, _: Constraint) -> None:
+        base.zero_grad()
+        loss.backward()
+        base.step()
+
+    return step
 
 
-def coldq(base: Optimizer, **options: Any) -> Step:
+def coldq(base: Optimizer, observe: bool = False, **options: Any) -> Step:
     optimizer = COLDQOptimizer.wrap(base, **options)
 
     def step(loss: Tensor, constraint: Constraint) -> None:
         optimizer.zero_grad()
-        optimizer.observe(constraint)
-        loss.backward()
+        if observe:
+            optimizer.observe(constraint)
+        (loss if observe else optimizer.constrain(loss, constraint)).backward()
         optimizer.step()
 
     return step
 
 
-def penalty(base: Optimizer, weight: float, power: int) -> Step:
-    return _descending(base, lambda loss, c: loss + weight * excess(c).relu().pow(power).sum())
+def lagrangian(
+    base: Optimizer, lr: float, penalty: float = 0, kp: float = 0, slack: float = 0
+) -> Step:
+    """Cooper's Lagrangian; augmented, given a penalty; with νPI on the duals, given kp.
 
-
-def alm(base: Optimizer, lr: float, penalty: float) -> Step:
-    from humancompatible.train.dual_optim import ALM
-
-    dual = functools.cache(lambda count: ALM(m=count, lr=lr, penalty=penalty, is_ineq=True))
-
-    def lagrangian(loss: Tensor, constraint: Constraint) -> Tensor:
-        g = excess(constraint)
-        return dual(len(g)).forward_update(loss, g)
-
-    return _descending(base, lagrangian)
-
-
-def lagrangian(base: Optimizer, lr: float, penalty: float = 0, kp: float = 0) -> Step:
-    """Cooper's Lagrangian; augmented, given a penalty; with νPI on the duals, given kp."""
+    It aims `slack` inside the limits.
+    """
     import cooper
 
     class Problem(cooper.ConstrainedMinimizationProblem):
@@ -76,34 +70,22 @@ def lagrangian(base: Optimizer, lr: float, penalty: float = 0, kp: float = 0) ->
         return cooper.optim.SimultaneousOptimizer(problem, base, dual)
 
     def step(loss: Tensor, constraint: Constraint) -> None:
-        g = excess(constraint)
+        g = excess(constraint, slack)
         optimizer(len(g)).roll(compute_cmp_state_kwargs={"loss": loss, "g": g})
 
     return step
 
 
-def _descending(base: Optimizer, objective: Callable[[Tensor, Constraint], Tensor]) -> Step:
-    def step(loss: Tensor, constraint: Constraint) -> None:
-        base.zero_grad()
-        objective(loss, constraint).backward()
-        base.step()
-
-    return step
-
-
-def _grid(method: Callable[..., Step], **axes: list[float]) -> dict[str, Method]:
-    settings = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
-    return {
-        ", ".join(f"{name} {value:g}" for name, value in s.items()): functools.partial(method, **s)
-        for s in settings
-    }
-
-
-RATES = [0.03, 0.3, 3]
-PEERS = {
-    "Cooper": _grid(lagrangian, lr=RATES, penalty=[0, 10, 100]),
-    "Cooper νPI": _grid(lagrangian, lr=RATES, kp=[10, 100]),
-    "ALM": _grid(alm, lr=RATES, penalty=[0, 10, 100]),
-    "fixed penalty": _grid(penalty, weight=[0.3, 1, 3, 10], power=[1])
-    | _grid(penalty, weight=[10, 100], power=[2]),
-}
+def peers(task: Task) -> dict[str, Method]:
+    """Cooper's settings for this task, by name."""
+    rate, grid = task.dual_rate, dict[str, Method]()
+    terms: list[dict[str, float]] = [{}, {"penalty": 30}, {"penalty": 300}, {"kp": 100}]
+    for factor, term, slack in product((0.1, 1, 10, 100), terms, dict.fromkeys([0, task.slack])):
+        setting = {
+            "lr": factor * rate,
+            **{k: v * rate for k, v in term.items()},
+            "slack": slack,
+        }
+        name = ", ".join(f"{key} {value:.3g}" for key, value in setting.items())
+        grid[name] = functools.partial(lagrangian, **setting)
+    return grid

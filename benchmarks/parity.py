@@ -54,7 +54,7 @@ def reduction(bound: float, seed: int) -> tuple[float, float]:
 
 def ours(bound: float | None, seed: int) -> tuple[float, float]:
     with contextlib.redirect_stdout(io.StringIO()):
-        return fair_adult.train(bound, seed, STEPS, every=STEPS)[-1][1:]
+        return fair_adult.train(bound, seed, STEPS, every=STEPS)[1][-1][1:]
 
 
 def main(seeds: int = 3) -> None:

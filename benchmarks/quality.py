@@ -1,102 +1,113 @@
-"""Violation against loss: each peer's whole grid, beside COLDQ's one default."""
+"""Violation at equal loss: COLDQ with no options, against Cooper tuned on each task."""
 
-from collections.abc import Callable
+import itertools
+import warnings
+from functools import partial
 
 import numpy as np
-import torch
 
-from examples import adult
 from examples.output import in_parallel, panels, print_table, save
 
-from . import forgetting
-from .methods import PEERS, coldq
-from .tasks import TASKS, Method, Score, Task
-from .timing import take_turns
+from .methods import coldq, peers
+from .tasks import TASKS, Method, Score, run
 
-SLACK = 0.003  # how far above COLDQ's loss a peer's setting may end and still count
+OURS: dict[str, Method] = {"COLDQ": coldq, "one pass": partial(coldq, second_pass=False)}
 
 
-def score(task: str, method: Method, seed: int, share: float) -> Score:
-    """A run with this share of the usual steps."""
-    if task == "forgetting":
-        return forgetting.run(method, seed, round(forgetting.STEPS * share))
-    return Task(task, seed).run(method, round(1000 * share))
+def score(task: str, method: Method, seed: int) -> Score:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return run(TASKS[task], method, seed)
 
 
-def stepper(task: str, method: Method) -> Callable[[], object]:
-    if task == "forgetting":
-        return forgetting.start(method, seed=0, steps=10_000).__next__
-    own, people = Task(task, seed=0), adult.load()
-    step = method(torch.optim.Adam(own.model.parameters(), lr=1e-3))
-    return lambda: step(*own.forward(people.sample(128)))
+def scores(task: str, methods: dict[str, Method]) -> dict[str, Score]:
+    """Each method's mean over the seeds."""
+    seeds = 1 if task == "forgetting" else 2
+    jobs = [(task, method, seed) for method in methods.values() for seed in range(seeds)]
+    means = np.reshape(in_parallel(score, jobs, task), (len(methods), seeds, 2)).mean(1)
+    return {name: Score(*mean) for name, mean in zip(methods, means, strict=True)}
 
 
-def shares(task: str) -> dict[str, float]:
-    """For each peer, the share of its steps that COLDQ takes in the same time."""
-    methods = {"COLDQ": coldq} | {peer: next(iter(grid.values())) for peer, grid in PEERS.items()}
-    steps = {name: stepper(task, method) for name, method in methods.items()}
-    seconds = take_turns(steps, 8 if task == "forgetting" else 60, turns=9)
-    return {peer: float(np.median(seconds[peer] / seconds["COLDQ"])) for peer in PEERS}
+def frontier(points: list[Score], loss: float) -> float:
+    """The least violation at this loss or below, of any setting or mixture of two.
 
-
-def main(seeds: int = 3) -> None:
-    tasks = [*TASKS, "forgetting"]
-    timed = {task: shares(task) for task in tasks}  # before the cores get busy
-    (figure, axes), rows = panels(3, 2), []
-    for task, axis in zip(tasks, axes, strict=False):
-        entries: list[tuple[str, str, Method, float]] = [("COLDQ", "default", coldq, 1.0)]
-        entries += [("timed", peer, coldq, share) for peer, share in timed[task].items()]
-        entries += [(peer, *setting, 1.0) for peer in PEERS for setting in PEERS[peer].items()]
-        count = 1 if task == "forgetting" else seeds
-        jobs = [(task, m, seed, share) for *_, m, share in entries for seed in range(count)]
-        means = np.reshape(in_parallel(score, jobs, task), (len(entries), count, 2)).mean(1)
-        scores: dict[str, dict[str, Score]] = {}
-        for (family, label, *_), mean in zip(entries, means, strict=True):
-            scores.setdefault(family, {})[label] = Score(*mean)
-
-        ours = scores["COLDQ"]["default"]
-        rows.append([task, "COLDQ", "default", _text(ours), "", "", ""])
-        for color, (peer, marker) in enumerate(zip(PEERS, "os^D", strict=True)):
-            in_time = scores["timed"][peer]
-            label, best = _best(scores[peer], ours)
-            row = [
-                label,
-                _text(best),
-                _ratio(best, ours),
-                f"{timed[task][peer]:.0%}: {_text(in_time)}",
-            ]
-            rows.append([task, peer, *row, _ratio(_best(scores[peer], in_time)[1], in_time)])
-            axis.plot(
-                *_points(scores[peer]), marker, color=f"C{color}", alpha=0.6, ms=5, label=peer
+    If no setting reaches so low a loss, that of the one which comes nearest.
+    """
+    loss = max(loss, min(point.loss for point in points))
+    reachable = [point.violation for point in points if point.loss <= loss]
+    for low, high in itertools.permutations(points, 2):
+        if low.loss <= loss < high.loss:
+            reachable.append(
+                np.interp(loss, [low.loss, high.loss], [low.violation, high.violation])
             )
-            axis.plot(*_points({peer: in_time}), "*", color=f"C{color}", mfc="none", ms=11)
-        axis.plot(*_points(scores["COLDQ"]), "k*", ms=15, label="COLDQ, equal steps")
-        axis.plot(
-            [], "k*", mfc="none", ms=11, label="COLDQ, in the wall time\nof the peer of that colour"
+    return min(reachable)
+
+
+def ratio(points: list[Score], ours: Score, slack: float) -> float:
+    """Above 1, COLDQ is ahead. Violations far below the slack count alike, and 10 is the most."""
+    floor = slack / 10 + 1e-6
+    return float(np.clip((frontier(points, ours.loss) + floor) / (ours.violation + floor), 0.1, 10))
+
+
+def show(results: dict[str, dict[str, Score]]) -> None:
+    (figure, axes), rows, ratios = panels(3, -(-(len(results) + 1) // 3)), [], []
+    for (task, found), axis in zip(results.items(), axes, strict=False):
+        ours, slack = found["COLDQ"], TASKS[task]().slack
+        theirs = [point for name, point in found.items() if name not in OURS]
+        ratios.append([ratio(theirs, found[name], slack) for name in OURS])
+        best = frontier(theirs, ours.loss)
+        rows.append(
+            [
+                task,
+                f"{ours.loss:.4g}",
+                f"{ours.violation:.2g}",
+                f"{best:.2g}",
+                *(f"{r:.1f}" for r in ratios[-1]),
+            ]
         )
-        axis.set(title=task, xlabel="loss", ylabel="violation (0 drawn at 1e-5)", yscale="log")
-    axes[-1].axis("off")
+
+        least = slack / 100 or 1e-5
+        # Settings that are far worse in loss would squeeze the rest into a corner.
+        lowest, middle = np.percentile([point.loss for point in theirs], [0, 75])
+        lowest, highest = min(lowest, ours.loss), max(middle, *(found[n].loss for n in OURS))
+        edge, losses = (
+            (highest - lowest) / 20,
+            np.linspace(min(p.loss for p in theirs), highest, 200),
+        )
+        axis.plot(
+            losses, [max(frontier(theirs, x), least) for x in losses], label="Cooper's frontier"
+        )
+        for label, points, style, size in [
+            ("Cooper's settings", theirs, "C0o", 4),
+            ("COLDQ, second_pass=False", [found["one pass"]], "C1P", 9),
+            ("COLDQ", [ours], "k*", 14),
+        ]:
+            axis.plot(
+                [p.loss for p in points],
+                [max(p.violation, least) for p in points],
+                style,
+                ms=size,
+                label=label,
+            )
+        axis.set(
+            title=task,
+            xlabel="loss",
+            ylabel="violation",
+            yscale="log",
+            xlim=(lowest - edge, highest + edge),
+        )
+        axis.locator_params(axis="x", nbins=5)
+    for axis in axes[len(results) :]:
+        axis.axis("off")
     axes[-1].legend(*axes[0].get_legend_handles_labels(), loc="center", frameon=False)
-    headings = ["Task", "Method", "Best setting", "Violation, loss", "× COLDQ's"]
-    print_table([*headings, "COLDQ in equal time (steps: violation, loss)", "× that"], rows)
+    rows.append(
+        ["geometric mean", "", "", "", *(f"{r:.1f}" for r in np.exp(np.log(ratios).mean(0)))]
+    )
+    print_table(
+        ["Task", "Loss", "Violation", "Cooper's at that loss", "Ratio", "In one pass"], rows
+    )
     save(figure, "quality")
 
 
-def _best(grid: dict[str, Score], ours: Score) -> tuple[str, Score | None]:
-    """The least violation among the settings whose loss is about as good as ours."""
-    close = [pair for pair in grid.items() if pair[1].loss <= ours.loss + SLACK]
-    return min(close, key=lambda pair: pair[1].violation) if close else ("none", None)
-
-
-def _points(grid: dict[str, Score]) -> tuple[list[float], list[float]]:
-    return [s.loss for s in grid.values()], [max(s.violation, 1e-5) for s in grid.values()]
-
-
-def _text(result: Score | None) -> str:
-    return f"{result.violation:.5f}, {result.loss:.3f}" if result else ""
-
-
-def _ratio(theirs: Score | None, ours: Score) -> str:
-    if theirs is None:
-        return ""
-    return f"{theirs.violation / ours.violation:.1f}" if ours.violation else "∞"
+def main() -> None:
+    show({task: scores(task, OURS | peers(make())) for task, make in TASKS.items()})

@@ -19,7 +19,7 @@ from . import methods
 from .tasks import Method
 from .timing import take_turns
 
-CASES = [(10**4, 1), (10**5, 1), (10**6, 1), (10**7, 1), (10**6, 10), (10**6, 100), (10**7, 10)]
+CASES = [(10**6, 1), (10**6, 100), (10**7, 1), (10**7, 30)]
 
 
 def stepper(size: int, count: int, method: Method) -> tuple[Callable[[], object], int]:

@@ -8,13 +8,15 @@ import cvxpy as cp
 import numpy as np
 import torch
 from torch import nn
+from torch.nn.functional import binary_cross_entropy_with_logits
 
 from examples import adult
 from examples.output import print_table
-from torch_coldq import Box, COLDQOptimizer
+from torch_coldq import Box, COLDQOptimizer, Constraint, budgets
 
 from . import methods
-from .tasks import Method, Task
+from .tasks import Method
+from .tasks.scoring import perceptron
 from .timing import spread, take_turns
 
 HORIZON = 5000
@@ -71,18 +73,54 @@ def with_cvxpy(rounds: Rounds) -> Callable[[], object]:
     return play
 
 
-def training(name: str, widths: list[int], batch: int, method: Method) -> Callable[[], object]:
-    task, people = Task(name, seed=0), adult.load()
+def perceptron_step(
+    widths: list[int], batch: int, entries: int, method: Method
+) -> Callable[[], object]:
+    """Fresh batches of Adult. Each entry is the mean score of some of the people."""
+    people = adult.load()
     torch.manual_seed(0)
-    sizes = [people.features.shape[1], *widths]
-    hidden = [m for pair in itertools.pairwise(sizes) for m in (nn.Linear(*pair), nn.ReLU())]
-    task.model = nn.Sequential(*hidden, nn.Linear(sizes[-1], 1), nn.Flatten(0))
-    step = method(torch.optim.Adam(task.model.parameters(), lr=1e-3))
+    model = perceptron(people.features.shape[1], *widths, 1).append(nn.Flatten(0))
+    step = method(torch.optim.Adam(model.parameters(), lr=1e-3))
+    members = (torch.arange(batch) % entries == torch.arange(entries)[:, None]).float()
+    counts = members.sum(1)
     batches = itertools.cycle([people.sample(batch) for _ in range(500)])
-    return lambda: step(*task.forward(next(batches)))
+
+    def once() -> None:
+        some = next(batches)
+        logits = model(some.features)
+        # An equality is always in force.
+        limit = Constraint(
+            members @ logits.sigmoid() / counts, 0.15, 0.15, sampled=True, weight=counts
+        )
+        step(binary_cross_entropy_with_logits(logits, some.income), limit)
+
+    return once
 
 
-def main() -> None:
+def lora_step(method: Method) -> Callable[[], object]:
+    """A transformer of 3M weights with LoRA, whose drift is limited on the batch that it learns."""
+    import peft
+    import transformers
+
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 256, "intermediate_size": 512, "num_hidden_layers": 4}
+    config = transformers.LlamaConfig(vocab_size=1024, num_attention_heads=4, **sizes)
+    adapter = peft.LoraConfig(r=8, target_modules="all-linear")
+    model = peft.get_peft_model(transformers.LlamaForCausalLM(config), adapter)
+    step = method(torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], 1e-3))
+    with torch.no_grad():
+        texts = [(tokens, model(tokens).logits) for tokens in torch.randint(64, (50, 4, 64))]
+    batches = itertools.cycle(texts)
+
+    def once() -> None:
+        tokens, reference = next(batches)
+        output = model(tokens, labels=tokens, use_cache=False)
+        step(output.loss, budgets.kl_divergence(output.logits, reference, bound=0.01))
+
+    return once
+
+
+def exact() -> None:
     rows = []
     for size, count, calls in [(10, 2, 200), (1000, 8, 20)]:
         rounds = time_varying(size, count)
@@ -93,22 +131,26 @@ def main() -> None:
         )
     print_table(["Problem", "COLDQ, ms", "Compiled CVXPY, ms", "Times as fast"], rows)
 
+
+def main() -> None:
     contenders: dict[str, Method] = {
         "Adam": methods.unconstrained,
-        "Cooper": partial(methods.lagrangian, lr=0.3),
-        "COLDQ": methods.coldq,
-        "COLDQ, reuse=8": partial(methods.coldq, reuse=8),
-        "COLDQ, reuse=1": partial(methods.coldq, reuse=1),
+        "Cooper": partial(methods.lagrangian, lr=0.03),
+        "constrain": methods.coldq,
+        "observe": partial(methods.coldq, observe=True),
     }
+    large = partial(perceptron_step, [1100, 1100], 256)
+    works: list[tuple[str, Callable[[Method], Callable[[], object]], int]] = [
+        ("7,000 weights, batch 128, 1 entry", partial(perceptron_step, [64], 128, 1), 96),
+        ("1.3M weights, batch 256, 1 entry", partial(large, 1), 16),
+        ("the same, 5 entries", partial(large, 5), 16),
+        ("the same, 50 entries", partial(large, 50), 16),
+        ("transformer with LoRA, 1 entry", lora_step, 8),
+    ]
     rows = []
-    for label, task, widths, batch, calls in [
-        ("7,000 weights, 1 constraint", "sex", [64], 128, 100),
-        ("1.3M weights, 1 constraint", "sex", [1100, 1100], 256, 16),
-        ("1.3M weights, 5 constraints", "race", [1100, 1100], 256, 16),
-    ]:
-        steps = {name: training(task, widths, batch, m) for name, m in contenders.items()}
-        seconds = take_turns(steps, calls)
-        for name, own in seconds.items():
-            ratios = [spread(own / seconds[peer]) for peer in ("Adam", "Cooper")]
-            rows.append([label, name, spread(1e3 * own), *ratios])
-    print_table(["Work", "Method", "ms", "× Adam", "× Cooper"], rows)
+    for label, make, calls in works:
+        seconds = take_turns({name: make(method) for name, method in contenders.items()}, calls)
+        ratios = [spread(seconds[name] / seconds["Adam"]) for name in list(contenders)[1:]]
+        against = spread(seconds["constrain"] / seconds["Cooper"])
+        rows.append([label, f"{1e3 * np.median(seconds['Adam']):.2g}", *ratios, against])
+    print_table(["× Adam", "Adam, ms", *list(contenders)[1:], "constrain × Cooper"], rows)

@@ -15,6 +15,7 @@ COLUMNS = (
     "race sex capital-gain capital-loss hours-per-week native-country income"
 ).split()
 NUMBERS = {"age", "education-num", "capital-gain", "capital-loss", "hours-per-week"}
+SEXES = ["Female", "Male"]
 TRAINING_ROWS = 22_000
 
 
@@ -27,6 +28,9 @@ class People(NamedTuple):
 
     def rows(self, index: Tensor | slice) -> "People":
         return People(*(column[index] for column in self))
+
+    def batches(self, size: int) -> list["People"]:
+        return [self.rows(slice(n, n + size)) for n in range(0, len(self.income), size)]
 
     def sample(self, size: int, generator: torch.Generator | None = None) -> "People":
         return self.rows(torch.randint(len(self.income), (size,), generator=generator))

@@ -26,8 +26,8 @@ def run(period: int = 300) -> torch.Tensor:
         batch = people.rows(torch.multinomial(mix, 256, replacement=True))
         optimizer.zero_grad()
         logits = model(batch.features)
-        optimizer.observe({"flag rate": positive_rate(logits, bound=BUDGETS[step // period])})
-        cross_entropy(logits, batch.income).backward()
+        limit = {"flag rate": positive_rate(logits, bound=BUDGETS[step // period])}
+        optimizer.constrain(cross_entropy(logits, batch.income), limit).backward()
         optimizer.step()
         with torch.no_grad():
             rates.append(mix @ (model(people.features) > 0).float())

@@ -4,11 +4,11 @@ import argparse
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 from tqdm import trange
 
-from torch_coldq import COLDQOptimizer
+from torch_coldq import COLDQOptimizer, Constraint, evaluate
 from torch_coldq.fairness import demographic_parity
 
 from . import adult
@@ -17,7 +17,7 @@ from .output import panels, print_table, save
 EVERY = 25  # steps between measurements
 
 
-def evaluate(model: nn.Module, people: adult.People) -> tuple[float, float, float]:
+def measure(model: nn.Module, people: adult.People) -> tuple[float, float, float]:
     """The loss, the accuracy, and the gap in selection rate between men and women."""
     with torch.no_grad():
         logits = model(people.features)
@@ -27,10 +27,19 @@ def evaluate(model: nn.Module, people: adult.People) -> tuple[float, float, floa
     return cross_entropy(logits, people.income).item(), accuracy.item(), gap.item()
 
 
+def judge(
+    model: nn.Module, people: adult.People, bound: float
+) -> tuple[Tensor, dict[str, Constraint]]:
+    """The loss and the limit, for training and for the final check alike."""
+    logits = model(people.features)
+    parity = demographic_parity(logits, people.sex, categories=adult.SEXES, bound=bound)
+    return cross_entropy(logits, people.income), {"parity": parity}
+
+
 def train(
     bound: float | None, seed: int = 0, steps: int = 1500, every: int = EVERY
-) -> list[tuple[float, float, float]]:
-    """The figures on held-out people as training goes. With no bound it is plain Adam."""
+) -> tuple[nn.Module, list[tuple[float, float, float]]]:
+    """The model, and its figures on held-out people as it went. With no bound it is plain Adam."""
     training, held_out = adult.split()
     torch.manual_seed(seed)
     model = adult.network(training)
@@ -39,32 +48,32 @@ def train(
         optimizer = COLDQOptimizer.wrap(optimizer)
     history = []
     for step in (bar := trange(steps, desc="Adam" if bound is None else "COLDQ")):
-        batch = training.sample(256)
         optimizer.zero_grad()
-        logits = model(batch.features)
+        loss, limits = judge(model, training.sample(256), bound or 0)
         if bound is not None:
-            parity = demographic_parity(logits, batch.sex, num_groups=2, bound=bound)
-            optimizer.observe({"parity": parity})
-        cross_entropy(logits, batch.income).backward()
+            loss = optimizer.constrain(loss, limits)
+        loss.backward()
         optimizer.step()
         if (step + 1) % every == 0 or step + 1 == steps:
-            history.append(evaluate(model, held_out))
+            history.append(measure(model, held_out))
             bar.set_postfix(accuracy=history[-1][1], gap=history[-1][2], refresh=False)
     if bound is not None:
         print(f"\nOn the training data, as the optimizer sees it:\n{optimizer.report()}")
-    return history
+    return model, history
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m examples.fair_adult", description=__doc__)
-    parser.add_argument("--bound", type=float, default=0.03, help="on the gap in selection rate")
+    parser.add_argument("--bound", type=float, default=0.03, help="on the gap, in training")
+    parser.add_argument("--required", type=float, default=0.05, help="on the gap, held out")
     parser.add_argument("--steps", type=int, default=1500)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     torch.set_num_threads(1)  # faster, for a model this small
-    bounds = {"Adam": None, "COLDQ": args.bound}
-    runs = {name: train(bound, args.seed, args.steps) for name, bound in bounds.items()}
+    _, plain = train(None, args.seed, args.steps)
+    model, limited = train(args.bound, args.seed, args.steps)
 
+    runs = {"Adam": plain, "COLDQ": limited}
     rows = [[name, *(f"{figure:.3f}" for figure in run[-1])] for name, run in runs.items()]
     print_table(["Held-out people", "Loss", "Accuracy", f"Gap (limit {args.bound})"], rows)
     figure, (left, right) = panels(2)
@@ -77,6 +86,10 @@ def main() -> None:
     right.set(xlabel="step", ylabel="held-out gap in selection rate")
     right.legend()
     save(figure, "fair_adult")
+
+    print(f"\nTrained for a gap of {args.bound}. Is it within {args.required} on held-out people?")
+    batches = adult.split()[1].batches(1024)
+    print(evaluate(model, batches, lambda people: judge(model, people, args.required)))
 
 
 if __name__ == "__main__":

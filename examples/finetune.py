@@ -1,87 +1,91 @@
-"""A language model with LoRA learns a stream of new text, under a limit on forgetting the old."""
+"""LoRA fine-tuning with TRL's SFTTrainer, under a limit on forgetting the old text."""
 
 import argparse
 import copy
-from collections.abc import Callable, Iterator
-from functools import partial
+import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")  # read when the libraries are imported
+
 import peft
 import torch
-from torch import Tensor
-from torch.optim import Optimizer
-from tqdm import tqdm
+from datasets import Dataset
+from trl import SFTConfig, SFTTrainer
 
-from torch_coldq import COLDQOptimizer, Constraint
+from torch_coldq import evaluate
+from torch_coldq.evaluation import Evaluation
+from torch_coldq.integrations import lora
+from torch_coldq.integrations.huggingface import Constrained
 
 from . import language
-from .language import Text, loss, mean
-from .output import panels, print_table, save
+from .language import Text
+from .output import FOLDER, panels, print_table, save
 
 BATCH = 8
-Step = Callable[[Tensor, Constraint], None]
 
 
-def coldq(base: Optimizer) -> Step:
-    optimizer = COLDQOptimizer.wrap(base)
+def limited(old: Text, bound: float) -> type:
+    """All that the limit takes."""
 
-    def step(new_loss: Tensor, limit: Constraint) -> None:
-        optimizer.zero_grad()
-        optimizer.observe(limit)
-        new_loss.backward()
-        optimizer.step()
+    class Trainer(Constrained, SFTTrainer):
+        def constraints(self, model: Any, inputs: Any, outputs: Any) -> Any:
+            return {"forgetting": lora.forgetting(model, old.sample(BATCH), bound=bound)}
 
-    return step
+    return Trainer
 
 
-def fixed_penalty(optimizer: Optimizer, weight: float) -> Step:
-    def step(new_loss: Tensor, limit: Constraint) -> None:
-        optimizer.zero_grad()
-        (new_loss + weight * limit.value if weight else new_loss).backward()
-        optimizer.step()
+def penalised(old: Text, weight: float) -> type:
+    """The usual way, for comparison: a penalty whose weight someone has to guess."""
 
-    return step
+    class Trainer(SFTTrainer):
+        def compute_loss(self, model: Any, *arguments: Any, **options: Any) -> Any:
+            loss = super().compute_loss(model, *arguments, **options)
+            return loss + weight * lora.forgetting(self.model, old.sample(BATCH), bound=0).value
 
-
-def forgetting(model: Any, tokens: Tensor) -> Tensor:
-    """How far the loss has risen. Taking both on the same tokens cancels most of the noise."""
-    with torch.no_grad(), model.disable_adapter():
-        before = loss(model, tokens)
-    return loss(model, tokens) - before
+    return Trainer
 
 
-def finetune(
-    base: Any,
-    old: Text,
-    new: Text,
-    method: Callable[[Optimizer], Step],
-    bound: float,
-    steps: int,
-    lr: float = 2e-3,
-    seed: int = 0,
-) -> Iterator[Any]:
-    """Train on the new text in its own order, and yield the model after each step."""
-    torch.manual_seed(seed)
-    model = peft.get_peft_model(
-        copy.deepcopy(base), peft.LoraConfig(r=8, target_modules="all-linear")
-    ).eval()
-    step = method(torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], lr))
-    for index in range(steps):
-        place = (index + torch.arange(BATCH) / BATCH) / steps
-        stream = new.training[(place * len(new.training)).long()]
-        limit = Constraint(
-            forgetting(model, old.sample(BATCH)), upper=bound, sampled=True, weight=BATCH
-        )
-        step(loss(model, stream), limit)
-        yield model
+def finetune(kind: type, base: Any, tokenizer: Any, new: Text, steps: int, lr: float) -> Any:
+    """A trainer of this kind, after it has trained an adapter on the new text."""
+    torch.manual_seed(0)
+    settings = SFTConfig(
+        FOLDER / "finetune",
+        max_steps=steps,
+        learning_rate=lr,
+        per_device_train_batch_size=BATCH,
+        logging_steps=max(steps // 30, 1),
+        bf16=False,
+        activation_checkpointing=False,
+        dataloader_pin_memory=False,
+        save_strategy="no",
+        report_to=[],
+    )
+    trainer = kind(
+        copy.deepcopy(base),
+        settings,
+        train_dataset=Dataset.from_dict({"input_ids": new.training.tolist()}),
+        processing_class=tokenizer,
+        peft_config=peft.LoraConfig(r=8, target_modules="all-linear", task_type="CAUSAL_LM"),
+    )
+    trainer.callback_handler.on_log = lambda args, state, control, logs: control  # only the bar
+    trainer.train()
+    return trainer
 
 
-def evaluate(model: Any, old: Tensor, new: Tensor) -> tuple[float, float]:
-    """The loss on new text and the forgetting of old text, over at most 256 windows of each."""
-    old, new = (rows[:: -(-len(rows) // 256)] for rows in (old, new))
-    return mean(loss, model, new), mean(forgetting, model, old)
+def check(model: Any, old: Text, bound: float) -> Evaluation:
+    """Forgetting, on about 1,000 windows of the old text that training saw, and of the rest."""
+    pairs = zip(
+        *(rows[torch.randperm(len(rows))[:1024]].tensor_split(32) for rows in old), strict=True
+    )
+
+    def limits(pair: Any) -> Any:
+        texts = zip(("seen", "held out"), pair, strict=True)
+        return {
+            name: lora.forgetting(model, rows, bound=bound) for name, rows in texts if len(rows)
+        }
+
+    return evaluate(model, pairs, limits)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -99,36 +103,38 @@ def main(arguments: list[str] | None = None) -> None:
             language.read(args.old) if args.old else language.prose(),
             language.read(args.new) if args.new else language.source(),
         ]
-        base, encode = language.base_model(args.model)
-        old, new = (language.windows(encode(text)) for text in texts)
+        base, tokenizer = language.base_model(args.model)
+        old, new = (language.windows(tokenizer.encode(text)) for text in texts)
     except (OSError, ValueError) as error:
         parser.error(str(error))
 
-    methods: dict[str, Callable[[Optimizer], Step]] = {
-        "AdamW": partial(fixed_penalty, weight=0),
-        f"penalty {args.penalty:g}": partial(fixed_penalty, weight=args.penalty),
-        "COLDQ": coldq,
+    kinds = {
+        "AdamW": SFTTrainer,
+        f"penalty {args.penalty:g}": penalised(old, args.penalty),
+        "COLDQ": limited(old, args.bound),
     }
-    marks = sorted({max(args.steps * mark // 15, 1) for mark in range(1, 16)})
-    (figure, (left, right)), rows = panels(2), []
-    for name, method in methods.items():
-        curve = []
-        run = finetune(base, old, new, method, args.bound, args.steps, args.lr)
-        for index, model in enumerate(tqdm(run, name, args.steps), 1):
-            if index in marks:
-                curve.append(evaluate(model, old.held_out, new.held_out))
-        on_training = evaluate(model, old.training, new.held_out)[1]
-        rows.append([name, *(f"{number:.3f}" for number in (*curve[-1], on_training))])
-        left.plot(marks, np.array(curve)[:, 0], label=name)
-        right.plot(marks, np.array(curve)[:, 1], label=name)
+    rows = []
+    for name, kind in kinds.items():
+        trainer = finetune(kind, base, tokenizer, new, args.steps, args.lr)
+        model = trainer.model.eval()
+        found = check(model, old, args.bound)
+        loss = language.mean(language.loss, model, new.held_out[:512].to(model.device))
+        rows.append(
+            [name, f"{loss:.3f}", *(f"{f.value:.3f} ± {f.error:.3f}" for f in found.values())]
+        )
     print_table(
-        [f"Limit {args.bound}", "New text, held out", "Forgetting, held out", "Forgetting, seen"],
+        [f"Limit {args.bound}", "New text, held out", "Forgetting, seen", "Forgetting, held out"],
         rows,
     )
-    right.axhline(args.bound, color="black", linestyle="--", label="limit")
-    left.set(xlabel="step", ylabel="held-out loss on new text")
-    right.set(xlabel="step", ylabel="held-out forgetting, nats")
-    right.legend()
+    print(f"As the optimizer saw it at the end:\n{trainer.coldq.report()}\n\nChecked:\n{found}")
+
+    logs = [entry for entry in trainer.state.log_history if "loss" in entry]
+    figure, axes = panels(2)
+    for axis, field in zip(axes, ("value", "multiplier"), strict=True):
+        axis.plot([e["step"] for e in logs], [e[f"constraints/forgetting/{field}"] for e in logs])
+    axes[0].axhline(args.bound, color="black", linestyle="--")
+    axes[0].set(xlabel="step", ylabel="tracked forgetting, nats", title="dashed: the limit")
+    axes[1].set(xlabel="step", ylabel="multiplier")
     save(figure, "finetune")
 
 

@@ -1,11 +1,13 @@
 """Text, tokens and a base model for the fine-tuning example. The defaults need no network."""
 
+import codecs
 import sysconfig
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from pydoc_data.topics import topics
 from typing import Any, NamedTuple
 
+import tokenizers
 import torch
 import transformers
 from torch import Tensor
@@ -14,6 +16,12 @@ from tqdm import trange
 from .output import FOLDER
 
 LENGTH = 64  # tokens in a window
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
 
 
 class Text(NamedTuple):
@@ -35,14 +43,19 @@ def windows(tokens: Sequence[int]) -> Text:
 
 
 def read(files: Sequence[Path]) -> str:
-    """Text files in UTF-8, or in UTF-16 with a byte-order mark."""
+    """Text files in UTF-8, or in UTF-16 or UTF-32 with a byte-order mark."""
     texts = []
     for file in files:
-        encoding = "utf-16" if file.read_bytes()[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        start = file.read_bytes()[:4]
+        encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
         try:
             texts.append(file.read_text(encoding))
         except UnicodeDecodeError as error:
             raise ValueError(f"{file} is not UTF-8 (byte {error.start}): save it so") from None
+        if "\0" in texts[-1]:  # valid UTF-8 by accident
+            raise ValueError(
+                f"{file} has zero bytes, as UTF-16 without a byte-order mark does: save it as UTF-8"
+            )
     return "\n".join(texts)
 
 
@@ -57,8 +70,11 @@ def source() -> str:
     return read(sorted([*folder.glob("asyncio/*.py"), *folder.glob("xml/dom/*.py")]))
 
 
-def as_bytes(text: str) -> list[int]:
-    return list(text.encode())
+def byte_tokenizer() -> Any:
+    """One token for each byte."""
+    vocabulary = {f"<0x{byte:02X}>": byte for byte in range(256)}
+    plain = tokenizers.Tokenizer(tokenizers.models.BPE(vocabulary, [], byte_fallback=True))
+    return transformers.PreTrainedTokenizerFast(tokenizer_object=plain, eos_token="<0x00>")
 
 
 def loss(model: Any, tokens: Tensor) -> Tensor:
@@ -72,15 +88,15 @@ def mean(measure: Callable[[Any, Tensor], Tensor], model: Any, rows: Tensor) -> 
     return sum(len(part) * measure(model, part).item() for part in rows.split(32)) / len(rows)
 
 
-def base_model(name: str | None, steps: int = 1500) -> tuple[Any, Callable[[str], list[int]]]:
+def base_model(name: str | None, steps: int = 1500) -> tuple[Any, Any]:
     """A Hugging Face model and its tokenizer, or a tiny one pretrained on `prose` and kept."""
     if name is not None:
         model = transformers.AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32)
-        return model, transformers.AutoTokenizer.from_pretrained(name).encode
+        return model, transformers.AutoTokenizer.from_pretrained(name)
     folder = FOLDER / f"tiny-model-{steps}"
     if not (folder / "model.safetensors").exists():
         _pretrain(steps).save_pretrained(folder)
-    return transformers.AutoModelForCausalLM.from_pretrained(folder), as_bytes
+    return transformers.AutoModelForCausalLM.from_pretrained(folder), byte_tokenizer()
 
 
 def _pretrain(steps: int) -> Any:
@@ -89,7 +105,7 @@ def _pretrain(steps: int) -> Any:
     model = transformers.LlamaForCausalLM(
         transformers.LlamaConfig(vocab_size=256, num_attention_heads=4, **sizes)
     )
-    text, optimizer = windows(as_bytes(prose())), torch.optim.AdamW(model.parameters())
+    text, optimizer = windows(list(prose().encode())), torch.optim.AdamW(model.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, total_steps=steps)
     for _ in trange(steps, desc="pretraining"):
         optimizer.zero_grad()

@@ -40,13 +40,23 @@ def judge(logits, batch):
     }
 
 
-def train(model, optimizer, data):
+def limit(optimizer, loss, constraints, through="constrain"):
+    """The loss to backpropagate, by either way of giving the constraints."""
+    if through == "constrain":
+        return optimizer.constrain(loss, constraints)
+    optimizer.observe(constraints)
+    return loss
+
+
+def update(optimizer, loss, constraints, through="constrain"):
+    optimizer.zero_grad()
+    limit(optimizer, loss, constraints, through).backward()
+    optimizer.step()
+
+
+def train(model, optimizer, data, through="constrain"):
     for batch in data:
-        optimizer.zero_grad()
-        loss, constraints = judge(model(batch[0]), batch)
-        optimizer.observe(constraints)
-        loss.backward()
-        optimizer.step()
+        update(optimizer, *judge(model(batch[0]), batch), through)
     return weights(model)
 
 
@@ -56,12 +66,12 @@ def with_closures(model, optimizer, data):
     return weights(model)
 
 
-def plain_run(data, dtype=torch.float64):
+def plain_run(data, dtype=torch.float64, through="constrain", **options):
     model = network(dtype)
-    return train(model, wrapped(model), data)
+    return train(model, wrapped(model, **options), data, through)
 
 
-def mixed_run(dtype, data, poisoned=(), clip=None, names=("parity", "rate")):
+def mixed_run(dtype, data, poisoned=(), clip=None, names=("parity", "rate"), through="constrain"):
     optimizer = wrapped(model := network(torch.float32))
     scaler = torch.amp.GradScaler(
         "cpu", init_scale=1024, backoff_factor=0.5, enabled=dtype == torch.float16
@@ -70,7 +80,7 @@ def mixed_run(dtype, data, poisoned=(), clip=None, names=("parity", "rate")):
         optimizer.zero_grad()
         with torch.autocast("cpu", dtype, enabled=dtype != torch.float32):
             loss, constraints = judge(model(batch[0]), batch)
-            optimizer.observe({name: constraints[name] for name in names})
+            loss = limit(optimizer, loss, {name: constraints[name] for name in names}, through)
         scaler.scale(loss * (1e30 if index in poisoned else 1)).backward()
         if clip:
             scaler.unscale_(optimizer)

@@ -1,10 +1,11 @@
 """COLDQ for PyTorch: an optimizer that keeps a model to its limits while it learns."""
 
-from . import baselines, budgets, fairness, functional, metrics
+from . import baselines, budgets, fairness, functional, metrics, rates
 from ._checks import ConstraintWarning, SolverWarning
 from .best import BestFeasible
 from .constraint import Constraint
 from .domains import Ball, Box, Simplex
+from .evaluation import evaluate
 from .expert import COLDQExpertOptimizer
 from .optimizer import COLDQOptimizer
 from .queue import DoublyBoundedQueue
@@ -25,7 +26,9 @@ __all__ = [
     "SolverWarning",
     "baselines",
     "budgets",
+    "evaluate",
     "fairness",
     "functional",
     "metrics",
+    "rates",
 ]

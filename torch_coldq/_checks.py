@@ -4,6 +4,8 @@ import math
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 
 class ConstraintWarning(UserWarning):
     """Training goes on, but a limit may not be met."""
@@ -29,3 +31,13 @@ def check_count(name: str, value: Any) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a positive integer, got {value!r}")
     return int(value)
+
+
+def check_shares(name: str, value: Any) -> float | list[float]:
+    """A number from 0 to 1, or a list of them."""
+    shares = [
+        check_number(name, share, zero=True) for share in (value if np.ndim(value) else [value])
+    ]
+    if any(share > 1 for share in shares):
+        raise ValueError(f"{name} is a share, so it must be in [0, 1], got {value!r}")
+    return shares if np.ndim(value) else shares[0]

@@ -11,12 +11,13 @@ import numpy as np
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ._base import RoundOptimizer
+from ._arrays import SIGNS
 from ._checks import check_count, check_number
-from ._round import Outcome, Round
+from ._exact.round import Outcome, Round
+from ._step.optimizer import RoundOptimizer
 from .domains import _Domain
 from .queue import _Queues
-from .solvers._problem import SIGNS, Solution, Solver
+from .solvers._problem import Solution, Solver
 
 __all__ = ["RECOO", "SinhaVaze", "Yi2021", "Yi2023"]
 
@@ -47,13 +48,13 @@ class RECOO(RoundOptimizer):
         settings["epsilon"] = check_number("epsilon", epsilon, zero=True)
         super().__init__(params, {"lr": lr}, settings, _Queues(), domain, solver)
 
-    def _play(self, round: Round) -> Outcome:
-        t, model, settings = round.t, round.model, self._settings
+    def _solve(self, round: Round) -> Outcome:
+        t, linear, settings = round.t, round.linear, self._settings
         gamma, eta = settings["gamma"] * t ** (0.5 + settings["epsilon"]), settings["eta"] * t**0.5
-        queues = np.maximum(self._ledger.queues(model) + gamma * model.violation, eta)
-        guess = self._ledger.multipliers(model)
+        queues = np.maximum(self._history.queues(linear) + gamma * linear.violation, eta)
+        guess = self._history.multipliers(linear)
         return Outcome(
-            round.decide(self._solver, round.rates(t**-0.5), gamma * queues, guess), queues
+            round.descend(self._solver, round.rates(t**-0.5), gamma * queues, guess), queues
         )
 
 
@@ -82,13 +83,13 @@ class Yi2021(RoundOptimizer):
         settings = _positive(horizon=horizon, gamma=horizon**0.25 if gamma is None else gamma)
         super().__init__(params, {"lr": lr}, settings, _Queues(), domain, solver)
 
-    def _play(self, round: Round) -> Outcome:
-        model, gamma = round.model, self._settings["gamma"]
-        queues = self._ledger.queues(model) + gamma * model.violation
-        prices = gamma * (queues + gamma * model.violation)
+    def _solve(self, round: Round) -> Outcome:
+        linear, gamma = round.linear, self._settings["gamma"]
+        queues = self._history.queues(linear) + gamma * linear.violation
+        prices = gamma * (queues + gamma * linear.violation)
         metric = round.rates(0.5 / self._settings["horizon"] ** 0.5)
-        guess = self._ledger.multipliers(model)
-        return Outcome(round.decide(self._solver, metric, prices, guess), queues)
+        guess = self._history.multipliers(linear)
+        return Outcome(round.descend(self._solver, metric, prices, guess), queues)
 
 
 class Yi2023(RoundOptimizer):
@@ -114,17 +115,17 @@ class Yi2023(RoundOptimizer):
         settings = _positive(beta=beta, gamma=gamma)
         super().__init__(params, {"lr": lr}, settings, _Queues(), domain, None)
 
-    def _play(self, round: Round) -> Outcome:
-        model, decay = round.model, round.t**-0.5
+    def _solve(self, round: Round) -> Outcome:
+        linear, decay = round.linear, round.t**-0.5
         beta, gamma = self._settings["beta"] * decay, self._settings["gamma"] * decay
-        queues, metric = self._ledger.queues(model), round.rates(decay)
+        queues, metric = self._history.queues(linear), round.rates(decay)
         direction, multipliers = _subgradient(round, 1.0, queues)
         point = round.project(round.start - metric * direction, metric)
-        excess = model.violation
+        excess = linear.violation
         if excess.any():
-            excess = excess + (excess > 0) * SIGNS * model.jacobian.times(point - round.start)
+            excess = excess + (excess > 0) * SIGNS * linear.jacobian.times(point - round.start)
         queues = np.maximum((1 - beta * gamma) * queues + gamma * excess, 0)
-        return Outcome(Solution(point, multipliers, model.values), queues)
+        return Outcome(Solution(point, multipliers, linear.values), queues)
 
 
 class SinhaVaze(RoundOptimizer):
@@ -155,28 +156,28 @@ class SinhaVaze(RoundOptimizer):
         settings = _positive(horizon=check_count("horizon", horizon), **numbers)
         super().__init__(params, {"lr": lr}, settings, _Queues(), domain, None)
 
-    def _play(self, round: Round) -> Outcome:
-        model, settings = round.model, self._settings
+    def _solve(self, round: Round) -> Outcome:
+        linear, settings = round.linear, self._settings
         diameter, tradeoff = settings["diameter"], settings["tradeoff"]
         a, lam = 1 / (2 * settings["lipschitz"] * diameter), 0.5 / settings["horizon"] ** 0.5
-        queues = self._ledger.queues(model) + a * model.violation
+        queues = self._history.queues(linear) + a * linear.violation
         if lam * queues.max(initial=0) > 40:
             raise ValueError("exp(λQ) is about to overflow: lipschitz or diameter is far too small")
         direction, multipliers = _subgradient(round, tradeoff, lam * np.exp(lam * queues))
-        square = a**2 * float(round.ranks.over_shards(direction.dot(direction)))
-        squares = self._ledger.extra.get("squares", 0.0) + square
+        square = a**2 * float(round.ranks.over_shards(direction.square().sum()))
+        squares = self._history.extra.get("squares", 0.0) + square
         metric = round.rates(a * diameter / math.sqrt(2 * squares) if squares else 0.0)
         point = round.project(round.start - metric * direction, metric)
-        solution = Solution(point, multipliers / tradeoff, model.values)
+        solution = Solution(point, multipliers / tradeoff, linear.values)
         return Outcome(solution, queues, extra={"squares": squares})
 
 
 def _subgradient(round: Round, scale: float, prices: np.ndarray) -> tuple[Tensor, np.ndarray]:
     """scale · d + Σ price_n s_n, and the multiplier that this puts on each entry."""
-    multipliers = (SIGNS * prices * (round.model.violation > 0)).sum(0)
+    multipliers = (SIGNS * prices * (round.linear.violation > 0)).sum(0)
     direction = round.weights.gradient().mul_(scale)
     if multipliers.any():
-        round.model.jacobian.descend_(direction, direction.new_ones(()), -multipliers)
+        round.linear.jacobian.descend_(direction, direction.new_ones(()), -multipliers)
     return direction, multipliers
 
 

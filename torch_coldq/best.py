@@ -7,9 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from ._checks import check_number
-from ._observe.reading import read
 from .constraint import _Constraints
-from .solvers._problem import violation
+from .evaluation import MET, Evaluation, _Tally
 
 __all__ = ["BestFeasible"]
 
@@ -20,6 +19,8 @@ class BestFeasible:
     Args:
         holders: The model, and anything else with `state_dict` and `load_state_dict`.
         tolerance: How far beyond a limit still counts as within it.
+        require_met: Count a state only if its verdict is "met", so that sampling error cannot
+            explain its being within the limits.
 
     Attributes:
         loss: The kept state's loss, and infinity until there is one.
@@ -34,24 +35,29 @@ class BestFeasible:
         >>> best.restore()
     """
 
-    def __init__(self, *holders: Any, tolerance: float = 0.0) -> None:
+    def __init__(self, *holders: Any, tolerance: float = 0.0, require_met: bool = False) -> None:
         if not holders or not all(hasattr(holder, "load_state_dict") for holder in holders):
             raise TypeError("BestFeasible takes a model, and anything else with a state dict")
         self.loss = math.inf
         self._holders, self._tolerance = holders, check_number("tolerance", tolerance, zero=True)
+        self._require_met = require_met
         self._states: list[Any] = []
 
-    def update(self, loss: float | Tensor, constraints: _Constraints) -> bool:
+    def update(self, loss: float | Tensor, constraints: _Constraints | Evaluation) -> bool:
         """Keep the current state if it is the best so far, and return whether it was.
 
-        `constraints` are computed on the whole validation set, and need no graph.
+        `constraints` is what `evaluate` returned, or constraints computed on the whole validation
+        set, which need no graph.
         """
-        loss, met = float(loss.detach() if isinstance(loss, Tensor) else loss), True
-        for name, (spec, _, figure, weight) in read(constraints, graph=False).items():
-            if not weight.all():
+        loss = float(loss.detach() if isinstance(loss, Tensor) else loss)
+        if not isinstance(constraints, Evaluation):
+            (tally := _Tally()).add(None, constraints)
+            constraints = tally.result()
+        for name, finding in constraints.items():
+            if finding.value.isnan().any():
                 raise ValueError(f"constraint {name!r} has an entry with no validation samples")
-            met &= bool(violation(spec.entries(figure), spec.limits).max() <= self._tolerance)
-        if not (met and loss < self.loss):
+        met = constraints.violation <= self._tolerance
+        if not (met and loss < self.loss) or (self._require_met and constraints.verdict != MET):
             return False
         self._states = [copy.deepcopy(holder.state_dict()) for holder in self._holders]
         self.loss = loss

@@ -1,40 +1,72 @@
 """Limits on how often a model says yes, and on how far it drifts from a reference."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ._batch import column, precise
+from ._arrays import norm
+from ._batch import as_tensor, check_logits, column, precise, predict
 from ._checks import check_number
 from .constraint import Constraint
 
 __all__ = ["expected_cost", "kl_divergence", "positive_rate", "weight_distance"]
 
 
-def positive_rate(logits: Tensor, *, bound: float) -> Constraint:
+def positive_rate(logits: Tensor, *, bound: float | Sequence[float]) -> Constraint:
     """The share of samples with `logits > 0` is at most `bound`.
+
+    With a logit for each class, each class's share of the predictions is, and `bound` may list one
+    for each. Two classes under one bound are a binary classifier: it limits the second.
 
     Example:
         >>> logits = torch.tensor([2.0, -1.0, -1.0, -3.0], requires_grad=True)
         >>> positive_rate(logits, bound=0.1).measured
         tensor(0.2500)
     """
-    return expected_cost(logits, torch.ones(len(logits)), bound=bound)
+    listed = np.ndim(bound) > 0
+    predictions = predict(logits, both=listed)
+    soft, count = predictions.soft.squeeze(0), predictions.soft.shape[1]
+    upper = [check_number("bound", b, zero=True) for b in (bound if listed else [bound])]  # type: ignore[union-attr]
+    limit = Constraint(
+        soft.sum(-1) / max(count, 1),
+        upper=upper if listed else upper[0],
+        sampled=True,
+        weight=count,
+        measured=predictions.hard.squeeze(0).sum(-1, dtype=soft.dtype) / max(count, 1),
+        names=predictions.names(),
+    )
+    return limit._marked("rates", predictions.suspect)
 
 
-def expected_cost(logits: Tensor, costs: Tensor, *, bound: float) -> Constraint:
-    """The mean cost per sample is at most `bound`, where a sample costs only if `logits > 0`."""
-    logits = column("logits", logits)
-    costs, count = column("costs", costs, logits).to(logits), len(logits)
-    return Constraint(
-        (costs * logits.sigmoid()).sum() / max(count, 1),
+def expected_cost(logits: Tensor, costs: Any, *, bound: float) -> Constraint:
+    """The mean cost per sample is at most `bound`, where a sample costs only if `logits > 0`.
+
+    With a logit for each class, a sample costs what its predicted class does, and `costs` has shape
+    (classes,) or (batch, classes).
+    """
+    predictions = predict(logits, both=True)
+    soft, (classes, count) = predictions.soft, predictions.soft.shape
+    if predictions.binary:
+        costs = column("costs", costs, soft[0])
+    elif (costs := as_tensor("costs", costs)).shape in ((classes,), (count, classes)):
+        costs = costs.reshape(-1, classes).T
+    else:
+        raise ValueError(
+            f"costs must have shape ({classes},) or ({count}, {classes}), got {tuple(costs.shape)}"
+        )
+    costs = costs.to(soft)
+    limit = Constraint(
+        (costs * soft).sum() / max(count, 1),
         upper=check_number("bound", bound, zero=True),
         sampled=True,
         weight=count,
-        measured=(costs.detach() * (logits > 0)).sum() / max(count, 1),
+        measured=(costs.detach() * predictions.hard).sum() / max(count, 1),
     )
+    return limit._marked("", predictions.suspect)
 
 
 def kl_divergence(
@@ -58,6 +90,8 @@ def kl_divergence(
             f"logits have shape {tuple(logits.shape)}, but reference_logits have "
             f"{tuple(reference_logits.shape)}"
         )
+    binary = logits.ndim == 1 or logits.shape[-1] == 1
+    suspect = check_logits(logits, binary) | check_logits(reference_logits, binary)
     pair = [logits, reference_logits.detach()]
     if logits.ndim == 1:
         pair = [side[:, None] for side in pair]
@@ -73,7 +107,8 @@ def kl_divergence(
     terms = reference.exp() * torch.where(reference.isneginf(), 0, reference - model)
     count = terms.shape[:-1].numel()
     bound = check_number("bound", bound, zero=True)
-    return Constraint(terms.sum() / max(count, 1), upper=bound, sampled=True, weight=count)
+    limit = Constraint(terms.sum() / max(count, 1), upper=bound, sampled=True, weight=count)
+    return limit._marked("kl", suspect)
 
 
 def weight_distance(
@@ -90,5 +125,5 @@ def weight_distance(
     pairs = list(zip(params, reference, strict=True))
     if any(p.numel() and p.data_ptr() == r.data_ptr() for p, r in pairs if p.requires_grad):
         raise ValueError("reference shares memory with params, so it moves with them: clone it")
-    norms = [(precise(p) - r.detach().to(p.device)).norm() for p, r in pairs]
-    return Constraint(torch.stack(norms).norm(), upper=check_number("bound", bound, zero=True))
+    norms = [norm(precise(p) - r.detach().to(p.device)).to(params[0].device) for p, r in pairs]
+    return Constraint(norm(torch.stack(norms)), upper=check_number("bound", bound, zero=True))

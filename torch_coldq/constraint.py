@@ -2,13 +2,48 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from ._arrays import divide
+
 __all__ = ["Constraint"]
 
 _Numbers = float | Sequence[float] | np.ndarray | Tensor
+
+
+class _Mix(NamedTuple):
+    """Entries made from means: top @ means, or with `bottom`, that over bottom @ means.
+
+    A gap between groups, or a precision, is not itself a mean over the batch. So the means are
+    pooled and tracked, one row each, and the entries are worked out afterwards.
+    """
+
+    top: np.ndarray
+    bottom: np.ndarray | None = None
+
+    def entries(self, means: np.ndarray) -> np.ndarray:
+        return (
+            self.top @ means
+            if self.bottom is None
+            else divide(self.top @ means, self.bottom @ means)
+        )
+
+    def slopes(self, means: np.ndarray, least: float | np.ndarray = 1e-6) -> np.ndarray:
+        """∂entries/∂means. A mean under `least` counts as that, so no ratio has a zero below."""
+        if self.bottom is None:
+            return self.top
+        means = np.maximum(means, least)
+        return (self.top - self.entries(means)[:, None] * self.bottom) / (self.bottom @ means)[
+            :, None
+        ]
+
+    def all_of(self, rows: np.ndarray) -> np.ndarray:
+        """The entries all of whose rows are marked."""
+        used = self.top != 0 if self.bottom is None else (self.top != 0) | (self.bottom != 0)
+        return ~(used @ ~rows)
 
 
 @dataclass(eq=False)
@@ -25,6 +60,7 @@ class Constraint:
         weight: How many samples lie behind each entry; 0 means not seen this time.
         measured: The true figure, such as a hard rate, where that has no gradient. It is held to
             the limits, and `value` supplies only the gradient.
+        names: What reports call each entry, in the order of `value.flatten()`.
 
     Example:
         >>> logits = torch.nn.Linear(3, 1)(torch.randn(32, 3))
@@ -38,10 +74,26 @@ class Constraint:
     sampled: bool = False
     weight: _Numbers | None = None
     measured: _Numbers | None = None
+    names: Sequence[str] | None = None
 
-    # (M, means) where value = M @ means.value. A gap between groups is not a mean over the batch,
-    # so the optimizer pools and tracks the groups' own means, and applies M afterwards.
-    _parts: "tuple[np.ndarray, Constraint] | None" = field(default=None, init=False, repr=False)
+    # The rest is set by the ready-made constraints.
+    _kind: str = field(default="", init=False, repr=False)
+    _suspect: Tensor | None = field(default=None, init=False, repr=False)
+    _parts: "tuple[_Mix, Constraint] | None" = field(default=None, init=False, repr=False)
+
+    def _marked(
+        self, kind: str, suspect: Tensor, parts: "tuple[_Mix, Constraint] | None" = None
+    ) -> "Constraint":
+        """Itself, with what only a ready-made constraint knows.
+
+        Args:
+            kind: "rates" if each row is the share of its own samples with some outcome, "counts"
+                if rows are shares of the same samples, "kl" for a divergence, and otherwise "".
+            suspect: Whether the logits all lay between 0 and 1, as probabilities would.
+            parts: The means that the entries are made from, and how.
+        """
+        self._kind, self._suspect, self._parts = kind, suspect, parts
+        return self
 
 
 _Constraints = Tensor | Constraint | Mapping[str, Tensor | Constraint]

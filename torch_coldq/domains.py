@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ._arrays import norm
 from ._checks import check_number
 
 __all__ = ["Ball", "Box", "Simplex"]
@@ -98,15 +99,15 @@ class Ball(_Domain):
 
     def _project(self, y: Tensor, metric: Tensor) -> Tensor:
         offset = y - self.center
-        if offset.norm() <= self.radius:
+        if norm(offset) <= self.radius:
             return y.clone()
         if metric.ndim:
             offset = offset * self._shrinkage(offset, _positive(metric))
-        return self.center + offset * (self.radius / offset.norm())
+        return self.center + offset * (self.radius / norm(offset))
 
     def _tangent(self, y: Tensor, x: Tensor, metric: Tensor) -> tuple[Tensor, list[Tensor]]:
         offset = y - self.center
-        if offset.norm() <= self.radius:
+        if norm(offset) <= self.radius:
             return metric.expand_as(y), []
         metric = _positive(metric)
         diagonal = metric * self._shrinkage(offset, metric)
@@ -186,7 +187,7 @@ def _constant(value: object) -> Tensor:
 
 def _positive(metric: Tensor) -> Tensor:
     """W with its zeros (a learning rate of 0) lifted just enough to divide by."""
-    return metric.clamp(min=max(float(metric.max()) * 1e-12, 1e-30))
+    return metric.clamp(min=max(float(metric.detach().max()) * 1e-12, 1e-30))
 
 
 def _spread(what: str, value: Tensor, params: Sequence[Tensor], like: Tensor) -> Tensor:

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ._base import RoundOptimizer
+from ._arrays import inner, to_device, to_host
 from ._checks import check_count, check_number
-from ._round import Outcome, Round
+from ._exact.round import Outcome, Round
+from ._step.gather import Batch
+from ._step.optimizer import RoundOptimizer
+from ._torch.weights import Weights
 from .domains import _Domain
 from .queue import DoublyBoundedQueue
-from .solvers._jacobian import to_device, to_host
 from .solvers._problem import Solution, Solver
 
 __all__ = ["COLDQExpertOptimizer"]
@@ -76,48 +78,50 @@ class COLDQExpertOptimizer(RoundOptimizer):
         """Not available: every expert needs the constraints at its own point."""
         raise TypeError("COLDQExpertOptimizer needs closures: call step(closure, constraints)")
 
+    def constrain(self, loss: Tensor, constraints: Any) -> NoReturn:
+        """Not available either."""
+        self.observe(constraints)
+
+    def _check_step(self, batch: Batch, weights: Weights) -> None:
+        super()._check_step(batch, weights)
+        for name, mean in batch.means.items():
+            if mean.spec.sampled:
+                raise ValueError(f"constraint {name!r} is sampled, which needs COLDQOptimizer")
+
     def _log_weights(self) -> np.ndarray:
-        if "log_weights" in self._ledger.extra:
-            return np.array(self._ledger.extra["log_weights"])
+        if "log_weights" in self._history.extra:
+            return np.array(self._history.extra["log_weights"])
         count = math.floor(math.log2(1 + self._settings["horizon"]) / 2) + 1
         m = np.arange(1, count + 1)
         return np.log((count + 1) / (m * (m + 1) * count))
 
-    def _play(self, round: Round) -> Outcome:
+    def _solve(self, round: Round) -> Outcome:
         if round.call_loss is None:
             self.observe(None)
-        for name, sample in round.samples.items():
-            if sample.spec.sampled:
-                raise ValueError(f"constraint {name!r} is sampled, which needs COLDQOptimizer")
-        horizon, weights, model = self._settings["horizon"], round.weights, round.model
+        horizon, weights, linear = self._settings["horizon"], round.weights, round.linear
         eta, gamma = horizon**-1.5, self._settings["epsilon"] * horizon**1.5
         log_weights = self._log_weights()
         points = round.start.expand(len(log_weights), -1)
-        if self._ledger.extra.get("layout") == weights.layout:  # else all start from x_t
-            points = self._ledger.extra["points"].to(round.start)
+        if self._history.extra.get("layout") == weights.layout:  # else all start from x_t
+            points = self._history.extra["points"].to(round.start)
 
         # Line 6, in logarithms so that no weight underflows for good.
-        log_weights = (
-            log_weights - to_host((points - round.start) @ weights.gradient()) / horizon**0.5
-        )
+        losses = to_host(inner(points - round.start, weights.gradient()[None])[:, 0])
+        log_weights = log_weights - losses / horizon**0.5
         log_weights -= np.logaddexp.reduce(log_weights)
 
         # Lines 5 and 2, for each expert.
-        queues, guess = self._ledger.queues(model, len(points)), self._ledger.multipliers(model)
-        solutions, unmet = [], np.ones(len(guess), dtype=bool)
-        gradients = [param.grad for param in weights.params]
-        try:
+        queues, guess = self._history.queues(linear, len(points)), self._history.multipliers(linear)
+        solutions, stuck = [], np.ones(len(guess), dtype=bool)
+        with weights.gradients_replaced([None] * len(weights.params)):
             for m, point in enumerate(points):
                 own = round.moved_to(point)
-                queue = DoublyBoundedQueue._advance(queues[:, m], own.model.violation, eta, gamma)
+                queue = DoublyBoundedQueue._advance(queues[:, m], own.linear.violation, eta, gamma)
                 solutions.append(
-                    own.decide(self._solver, own.rates(2**m / round.t**0.5), queue, guess)
+                    own.descend(self._solver, own.rates(2**m / round.t**0.5), queue, guess)
                 )
                 queues[:, m] = queue
-                unmet &= own.unmet(solutions[-1], queue)
-        finally:
-            for param, gradient in zip(weights.params, gradients, strict=True):
-                param.grad = gradient
+                stuck &= own.stuck(solutions[-1], queue)
 
         # Line 3. The mean lies in X, and projecting only removes its rounding.
         mixture = np.exp(log_weights)
@@ -129,4 +133,4 @@ class COLDQExpertOptimizer(RoundOptimizer):
             max(solution.shortfall for solution in solutions),
         )
         extra = {"points": points, "log_weights": log_weights.tolist(), "layout": weights.layout}
-        return Outcome(mean, queues, unmet, extra)
+        return Outcome(mean, queues, stuck, extra)

@@ -1,64 +1,111 @@
-"""Group fairness limits for a binary classifier, from one mini-batch.
+"""Group fairness limits for a classifier, from one mini-batch.
 
-The prediction is `logits > 0`. Each limit holds for those hard predictions, in the units of
-fairlearn's metric of the same name, while the sigmoid of the logits supplies the gradient.
-`groups` numbers each sample's group from 0 to `num_groups` − 1, and a batch may lack some.
+Each limit holds for the hard predictions, in the units of fairlearn's metric of the same name,
+while the probabilities supply the gradient.
 
-A gap has one entry for each pair of groups, in the order (0, 1), (0, 2), ..., (1, 2), ..., but
-costs one Jacobian row for each group.
+- `logits` has one number for each sample, positive for "yes", or one for each class. With more than
+  two classes, the limit holds for each class against the rest.
+- `groups` gives each sample's group: a tensor, list, or NumPy or pandas column, or several columns
+  for their intersections. A batch may lack some groups, so say which there are. Give `num_groups`
+  for groups numbered from 0, or list them in `categories`. A pandas category lists its own. With
+  several columns, give one count or list for each.
+
+A gap has one entry for each pair of groups, in the order (0, 1), (0, 2), ..., (1, 2), ...
 """
 
 import functools
 import itertools
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ._batch import column, weighted_means
-from ._checks import check_count, check_number
-from .constraint import Constraint
+from ._batch import Predictions, column, predict, shares, weighted_means
+from ._checks import check_number, check_shares
+from ._groups import Counts, find_groups
+from .constraint import Constraint, _Mix
 
-__all__ = ["bounded_group_loss", "demographic_parity", "equal_opportunity", "equalized_odds"]
+__all__ = [
+    "bounded_group_loss",
+    "demographic_parity",
+    "demographic_parity_ratio",
+    "equal_opportunity",
+    "equalized_odds",
+]
 
 
 def demographic_parity(
-    logits: Tensor, groups: Tensor, *, num_groups: int, bound: float
+    logits: Tensor, groups: Any, *, num_groups: Counts = None, categories: Any = None, bound: float
 ) -> Constraint:
     """Any two groups' selection rates differ by at most `bound`.
 
     Example:
         >>> logits = torch.tensor([2.0, -1.0, 1.0, 3.0], requires_grad=True)
-        >>> groups = torch.tensor([0, 0, 1, 1])
-        >>> demographic_parity(logits, groups, num_groups=2, bound=0.03).measured
-        tensor([-0.5000], dtype=torch.float64)
+        >>> groups = ["f", "f", "m", "m"]
+        >>> gap = demographic_parity(logits, groups, categories=["f", "m"], bound=0.03)
+        >>> gap.names, gap.measured
+        (['f − m'], tensor([-0.5000], dtype=torch.float64))
     """
-    logits = column("logits", logits)
-    return _gaps(logits, [_members(groups, num_groups, logits)], bound)
+    return _compare(predict(logits), {"": None}, (groups, num_groups, categories), bound)
+
+
+def demographic_parity_ratio(
+    logits: Tensor, groups: Any, *, num_groups: Counts = None, categories: Any = None, bound: float
+) -> Constraint:
+    """Each group's selection rate is at least `bound` times any other's.
+
+    A bound of 0.8 is the four-fifths rule. There is one entry for each ordered pair of groups, and
+    the least of them is fairlearn's ratio.
+    """
+    check_shares("bound", bound)
+    return _compare(
+        predict(logits), {"": None}, (groups, num_groups, categories), bound, ratio=True
+    )
 
 
 def equal_opportunity(
-    logits: Tensor, labels: Tensor, groups: Tensor, *, num_groups: int, bound: float
+    logits: Tensor,
+    labels: Any,
+    groups: Any,
+    *,
+    num_groups: Counts = None,
+    categories: Any = None,
+    bound: float,
 ) -> Constraint:
-    """Any two groups' true positive rates differ by at most `bound`. Labels are 0 or 1."""
-    logits = column("logits", logits)
-    return _gaps(logits, [_members(groups, num_groups, logits) & _positive(labels, logits)], bound)
+    """Any two groups' true positive rates, or recalls of a class, differ by at most `bound`."""
+    predictions = predict(logits)
+    among = {"": predictions.truth(labels)}
+    return _compare(predictions, among, (groups, num_groups, categories), bound)
 
 
 def equalized_odds(
-    logits: Tensor, labels: Tensor, groups: Tensor, *, num_groups: int, bound: float
+    logits: Tensor,
+    labels: Any,
+    groups: Any,
+    *,
+    num_groups: Counts = None,
+    categories: Any = None,
+    bound: float,
 ) -> Constraint:
     """Any two groups' true positive rates, and false positive rates, differ by at most `bound`.
 
     The entries for the true positive rates come first.
     """
-    logits = column("logits", logits)
-    members, positive = _members(groups, num_groups, logits), _positive(labels, logits)
-    return _gaps(logits, [members & positive, members & ~positive], bound)
+    predictions = predict(logits)
+    truth = predictions.truth(labels)
+    among = {"true positives, ": truth, "false positives, ": ~truth}
+    return _compare(predictions, among, (groups, num_groups, categories), bound)
 
 
 def bounded_group_loss(
-    losses: Tensor, groups: Tensor, *, num_groups: int, bound: float, measured: Tensor | None = None
+    losses: Tensor,
+    groups: Any,
+    *,
+    num_groups: Counts = None,
+    categories: Any = None,
+    bound: float,
+    measured: Tensor | None = None,
 ) -> Constraint:
     """Each group's mean loss is at most `bound`.
 
@@ -68,7 +115,7 @@ def bounded_group_loss(
             the gradient. `(logits > 0) != labels` bounds each group's error rate.
     """
     losses = column("losses", losses)
-    members = _members(groups, num_groups, losses)
+    members, names = find_groups(groups, num_groups, categories, losses)
     if measured is not None:
         measured = weighted_means(column("measured", measured, losses).to(losses), members)
     return Constraint(
@@ -77,52 +124,57 @@ def bounded_group_loss(
         sampled=True,
         weight=members.sum(1),
         measured=measured,
+        names=names,
     )
 
 
-def _gaps(logits: Tensor, families: list[Tensor], bound: float) -> Constraint:
-    """Limit the gap in rate between any two groups within each family of groups."""
+def _compare(
+    predictions: Predictions,
+    among: dict[str, Any],
+    groups: tuple[Any, Counts, Any],
+    bound: float,
+    ratio: bool = False,
+) -> Constraint:
+    """Limit the gap or ratio between groups' rates, for each class and each set of samples."""
     bound = check_number("bound", bound, zero=True)
-    if len(families[0]) < 2:
-        raise ValueError(f"a gap needs at least 2 groups, got num_groups={len(families[0])}")
-    members = torch.cat(families)
-    counts = members.sum(1).cpu().double()
-    hard = (members & (logits > 0)).sum(1).cpu() / counts.clamp(min=1)
-    rates = Constraint(weighted_means(logits.sigmoid(), members), weight=counts, measured=hard)
-    first, second, mix = _pairs(len(families), len(families[0]))
-    gaps = Constraint(
-        rates.value[first] - rates.value[second],
-        -bound,
-        bound,
+    soft, hard = predictions.soft[:, None], predictions.hard[:, None]
+    members, names = find_groups(*groups, predictions.soft[0])
+    if len(names) < 2:
+        raise ValueError(f"a gap needs at least 2 groups, got {names}. List them all in categories")
+    sets = [members[None] if mask is None else members & mask[:, None] for mask in among.values()]
+    members = torch.cat(sets, 1).expand(len(soft), -1, -1)
+    counts = members.sum(-1).flatten()
+    rates = Constraint(
+        weighted_means(soft, members).flatten(),
+        weight=counts,
+        measured=(hard := shares(hard, members).flatten()),
+    )
+    first, second, mix = _pairs(len(soft) * len(among), len(names), ratio)
+
+    def combine(rows: Tensor) -> Tensor:
+        return rows[first] / rows[second].clamp(min=1e-12) if ratio else rows[first] - rows[second]
+
+    pairs = list((itertools.permutations if ratio else itertools.combinations)(names, 2))
+    entries = [f"{kind}{a} {'/' if ratio else '−'} {b}" for kind in among for a, b in pairs]
+    limit = Constraint(
+        combine(rates.value),
+        *((bound, None) if ratio else (-bound, bound)),
         sampled=True,
         weight=torch.minimum(counts[first], counts[second]),
-        measured=hard[first] - hard[second],
+        measured=combine(hard),
+        names=predictions.names(entries),
     )
-    gaps._parts = mix, rates
-    return gaps
+    return limit._marked("rates", predictions.suspect, (mix, rates))
 
 
 @functools.cache
-def _pairs(families: int, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _pairs(families: int, size: int, ratio: bool) -> tuple[np.ndarray, np.ndarray, _Mix]:
+    pick = itertools.permutations if ratio else itertools.combinations
     spans = [range(family * size, (family + 1) * size) for family in range(families)]
-    first, second = np.array([p for span in spans for p in itertools.combinations(span, 2)]).T
+    first, second = np.array([pair for span in spans for pair in pick(span, 2)]).T
     rows = np.eye(families * size)
-    return first, second, rows[first] - rows[second]
-
-
-def _members(groups: Tensor, num_groups: int, like: Tensor) -> Tensor:
-    """Which samples belong to each group."""
-    groups = column("groups", groups, like)
-    numbers = torch.arange(check_count("num_groups", num_groups), device=like.device)
-    members = groups == numbers[:, None]
-    if members.sum() != len(groups):
-        stray = groups[~members.any(0)][0].item()
-        raise ValueError(f"groups must be whole numbers from 0 to {num_groups - 1}, got {stray}")
-    return members
-
-
-def _positive(labels: Tensor, like: Tensor) -> Tensor:
-    labels = column("labels", labels, like)
-    if (stray := (labels != 0) & (labels != 1)).any():
-        raise ValueError(f"labels must be 0 or 1, got {labels[stray][0].item()}")
-    return labels == 1
+    return (
+        first,
+        second,
+        _Mix(rows[first], rows[second]) if ratio else _Mix(rows[first] - rows[second]),
+    )

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._arrays import to_host
 from ._checks import SolverWarning
 from .domains import _check_domain, _Domain, _nearest
 from .solvers import AutogradSolver
-from .solvers._jacobian import Jacobian, to_host
+from .solvers._jacobian import Jacobian
 from .solvers._problem import Problem, Solver, check_solver
 
 __all__ = ["step", "update_queue"]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .solvers._jacobian import to_host
+from ._arrays import to_host
 
 __all__ = [
     "constraint_variation",

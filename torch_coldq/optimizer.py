@@ -1,18 +1,24 @@
 """Algorithm 1 of the paper."""
 
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch.optim.optimizer import ParamsT
 
-from ._base import RoundOptimizer
-from ._checks import check_count, check_number
-from ._observe.tracker import MARGIN, REUSE, Tracker
-from ._round import Outcome, Round
+from ._checks import ConstraintWarning, check_count, check_number
+from ._exact.correction import correct
+from ._exact.metric import is_known
+from ._exact.round import Outcome, Round
+from ._sampled.pricing import MARGIN, REUSE, Pricing
+from ._step.optimizer import RoundOptimizer
+from ._step.wrapper import Wrapper, as_base
+from ._torch.protocols import step_inside
 from .domains import _Domain
 from .queue import DoublyBoundedQueue
-from .solvers._problem import Solver
+from .solvers._problem import Solution, Solver
 
 __all__ = ["COLDQOptimizer"]
 
@@ -31,13 +37,17 @@ class COLDQOptimizer(RoundOptimizer):
         horizon: The number of rounds T, which gives η = 1/T and γ = εT. Without it, η_t = 1/t²
             and γ_t = εt².
         epsilon: ε.
-        eta, gamma: A constant to use in place of either.
+        eta, gamma: A constant to use in place of either. Sampled constraints' queues follow
+            these and `horizon` where they are given, and otherwise scale themselves.
         domain: The set X, over all the groups that have none of their own.
         solver: By default an `AutogradSolver`.
         margin: For sampled constraints, how many standard errors of the tracked value to aim
             inside a limit.
-        reuse: For sampled constraints, the most steps that one backward pass may serve for an
-            entry near its limit. 1 differentiates every entry in every step.
+        reuse: For sampled constraints, the steps between the extra backward passes that refresh
+            their gradients. A model of over 16,384 weights waits twice as long. 1 differentiates
+            every entry in every step.
+        second_pass: False if the loss's graph survives only one backward pass. The optimizer then
+            runs none of its own through it, and needs `constrain`.
         process_group: The ranks that train one model together. By default, all of them.
         max_constraints: More entries than this in one step are refused.
 
@@ -71,6 +81,7 @@ class COLDQOptimizer(RoundOptimizer):
         solver: Solver | None = None,
         margin: float = MARGIN,
         reuse: int = REUSE,
+        second_pass: bool = True,
         process_group: Any = None,
         max_constraints: int = 1000,
     ) -> None:
@@ -87,45 +98,75 @@ class COLDQOptimizer(RoundOptimizer):
             DoublyBoundedQueue(),
             domain,
             solver,
-            tracker=Tracker(margin, reuse),
+            pricing=Pricing(margin, reuse, second_pass, queue=settings),
             process_group=process_group,
             max_constraints=max_constraints,
         )
 
     @staticmethod
-    def wrap(optimizer: torch.optim.Optimizer, **options: Any) -> "COLDQOptimizer":
-        """The same round, with `optimizer` taking the gradient step and setting the metric.
+    def wrap(
+        optimizer: torch.optim.Optimizer | Sequence[torch.optim.Optimizer], **options: Any
+    ) -> "COLDQOptimizer":
+        """The same round, with `optimizer` taking the gradient step.
 
-        The result shares the optimizer's `param_groups` and `state`, and adds no decay.
+        The result shares the optimizer's `param_groups` and `state`, has its other methods too,
+        and adds no decay.
 
         Args:
-            optimizer: SGD, Adam, AdamW, RMSprop or Adagrad. Any other gives a warning.
+            optimizer: Any but LBFGS, or a list of optimizers over separate weights. Exact
+                constraints need SGD, Adam, AdamW, RMSprop or Adagrad, and warn under others.
             options: The constructor's keyword arguments, other than lr and power.
 
         Example:
             >>> model = torch.nn.Linear(3, 1)
             >>> optimizer = COLDQOptimizer.wrap(torch.optim.AdamW(model.parameters()))
             >>> logits = model(torch.randn(32, 3))
-            >>> optimizer.observe(Constraint(logits.sigmoid().mean(), upper=0.1, sampled=True))
-            >>> logits.square().mean().backward()
+            >>> limit = Constraint(logits.sigmoid().mean(), upper=0.1, sampled=True)
+            >>> optimizer.constrain(logits.square().mean(), limit).backward()
             >>> optimizer.step()
         """
-        from ._wrapped import WrappedOptimizer
+        return _Wrapped(optimizer, **options)
 
-        return WrappedOptimizer(optimizer, **options)
-
-    def _play(self, round: Round) -> Outcome:
-        queues = self._next_queues(round)
-        groups = round.weights.groups
-        metric = round.weights.spread(
-            [float(g["lr"]) / round.t ** g["power"] for g, _, _ in groups]
-        )
-        solution = round.decide(self._solver, metric, queues, self._ledger.multipliers(round.model))
-        return Outcome(solution, queues, round.unmet(solution, queues))
+    def _solve(self, round: Round) -> Outcome:
+        queues, guess = self._next_queues(round), self._history.multipliers(round.linear)
+        groups = [block.group for block in round.weights.blocks]
+        metric = round.weights.spread([float(g["lr"]) / round.t ** g["power"] for g in groups])
+        solution = round.descend(self._solver, metric, queues, guess)
+        return Outcome(solution, queues, round.stuck(solution, queues))
 
     def _next_queues(self, round: Round) -> np.ndarray:
         settings = self._settings
         span = settings["horizon"] or round.t**2
         eta, gamma = settings["eta"] or 1 / span, settings["gamma"] or settings["epsilon"] * span
-        before = self._ledger.queues(round.model)
-        return DoublyBoundedQueue._advance(before, round.model.violation, eta, gamma)
+        before = self._history.queues(round.linear)
+        return DoublyBoundedQueue._advance(before, round.linear.violation, eta, gamma)
+
+
+class _Wrapped(Wrapper, COLDQOptimizer):
+    """Algorithm 1 with a torch optimizer taking the gradient step, and setting the metric."""
+
+    def __init__(self, base: Any, **options: Any) -> None:
+        self._base, self._mover = as_base(base)
+        if options.keys() & {"lr", "power"}:
+            raise TypeError("wrap takes no lr or power: set them on the optimizer or its scheduler")
+        super().__init__([], **options)
+        self._algorithm = f"COLDQOptimizer.wrap({self._mover})"
+
+    def _solve(self, round: Round) -> Outcome:
+        if not round.linear.means and round.domain is None:
+            step_inside(self._base)
+            nothing = round.linear.values
+            return Outcome(Solution(None, nothing, nothing), nothing, extra=self._history.extra)
+        if not is_known(self._base) and not self._history.extra.get("warned"):
+            warnings.warn(
+                f"the metric of {self._mover} is not known, so exact constraints and domains are "
+                "enforced by Euclidean corrections, and training may not settle at the constrained "
+                "optimum. SGD, Adam, AdamW, RMSprop and Adagrad are known",
+                ConstraintWarning,
+                stacklevel=8,
+            )
+        step_inside(self._base)
+        queues, guess = self._next_queues(round), self._history.multipliers(round.linear)
+        outcome = correct(self._base, round, self._solver, queues, guess)
+        outcome.extra = {"warned": True}
+        return outcome

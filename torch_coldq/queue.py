@@ -31,9 +31,9 @@ class _Queues(nn.Module):
             if (buffer := self._buffers.get(_key(name, side))) is not None:
                 out[index] = buffer.numpy(force=True)
 
-    def _write(self, name: str, queues: np.ndarray, limited: np.ndarray) -> None:
-        for index, (side, limits) in enumerate(zip(_SIDES, limited.tolist(), strict=True)):
-            if any(limits):
+    def _write(self, name: str, queues: np.ndarray, limited: list[bool]) -> None:
+        for index, side in enumerate(_SIDES):
+            if limited[index]:
                 self._buffers[_key(name, side)] = torch.from_numpy(queues[index].copy())
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:

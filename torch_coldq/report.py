@@ -1,29 +1,42 @@
 """How each constraint stands."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 __all__ = ["Report", "Status"]
 
-_HEADINGS = ("constraint", "value", "lower", "upper", "violation", "so far", "queue", "multiplier")
-_MOST_LINES = 20  # for one constraint, in the printed table
+_HEADINGS = {
+    "value": "value",
+    "error": "error",
+    "lower": "lower",
+    "upper": "upper",
+    "violation": "violation",
+    "total_violation": "so far",
+    "queue": "queue",
+    "multiplier": "multiplier",
+}
+_MOST_LINES = 20  # for one constraint, in a printed table
 
 
 @dataclass(frozen=True, eq=False)
 class Status:
-    """One constraint in the latest round that had it. Each field is float64, in its shape.
+    """One constraint in the latest step that had it. Each field is float64, in its shape.
 
     Attributes:
-        value: At x_t, before that round's step. For a sampled constraint, the tracked estimate.
+        value: At x_t, before that step. For a sampled constraint, the tracked estimate.
             NaN for an entry that was not known.
         lower, upper: The limits, infinite where there is none.
         violation: How far the value is beyond its limits.
-        total_violation: The sum of that over all rounds: the paper's hard violation.
+        total_violation: The sum of that over all steps: the paper's hard violation.
         queue: Q_t. Of an entry's two limits, the one with the longer queue.
         multiplier: λ, positive at an upper limit and negative at a lower one: the loss that would
-            be saved for each unit by which the limit moved outwards, as that round saw it.
+            be saved for each unit by which the limit moved outwards, as that step saw it.
+        error: The standard error of a tracked value, NaN until it is known. 0 for an exact one.
     """
 
     value: Tensor
@@ -33,36 +46,74 @@ class Status:
     total_violation: Tensor
     queue: Tensor
     multiplier: Tensor
+    error: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.float64))
 
 
 class Report(dict[str, Status]):
-    """Each constraint's `Status` by name. It prints as a table."""
+    """Each constraint's `Status` by name. It prints as a table.
+
+    Attributes:
+        names: What the entries are called, for each constraint that names them.
+    """
+
+    def __init__(self, *arguments: Any, **statuses: Status) -> None:
+        super().__init__(*arguments, **statuses)
+        self.names: dict[str, Sequence[str]] = {}
 
     def scalars(self, prefix: str = "constraints/") -> dict[str, float]:
         """The finite figures as {"constraints/name/field": float}, for a logger.
 
-        The entries of a constraint with several are "name/0", "name/1" and so on.
+        The entries of a constraint with several are "name/0", "name/1" and so on. An error of 0
+        is left out.
         """
         figures = {}
         for name, status in self.items():
-            for field in fields(status):
-                numbers = getattr(status, field.name).flatten()
-                for entry in numbers.isfinite().nonzero().flatten().tolist():
+            for key in (column.name for column in fields(status)):
+                numbers = getattr(status, key).flatten()
+                shown = numbers > 0 if key == "error" else numbers.isfinite()
+                for entry in shown.nonzero().flatten().tolist():
                     label = name if len(numbers) == 1 else f"{name}/{entry}"
-                    figures[f"{prefix}{label}/{field.name}"] = numbers[entry].item()
+                    figures[f"{prefix}{label}/{key}"] = numbers[entry].item()
         return figures
 
     def __repr__(self) -> str:
-        lines: list[tuple[str, ...]] = [_HEADINGS]
+        sampled = any(status.error.any() for status in self.values())
+        keys = [key for key in _HEADINGS if sampled or key != "error"]
+        cells = {}
         for name, status in self.items():
-            table = torch.stack([getattr(status, f.name).flatten() for f in fields(status)], 1)
-            for entry, numbers in enumerate(table[:_MOST_LINES].tolist()):
-                label = name if len(table) == 1 else f"{name}[{entry}]"
-                lines.append((label, *(f"{number:.4g}" for number in numbers)))
-            if len(table) > _MOST_LINES:
-                lines.append((f"... {len(table) - _MOST_LINES} more", *[""] * table.shape[1]))
-        first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
-        return "\n".join(
-            "  ".join([label.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
-            for label, *cells in lines
-        )
+            columns = [getattr(status, key).expand_as(status.value).flatten() for key in keys]
+            cells[name] = [[f"{n:.4g}" for n in line] for line in torch.stack(columns, 1).tolist()]
+        return _table([_HEADINGS[key] for key in keys], cells, self.names)
+
+
+class _Standing(NamedTuple):
+    """What one step found of one constraint, entry by entry."""
+
+    values: list[float]  # NaN where not known
+    errors: list[float]
+    multipliers: list[float]
+    queues: np.ndarray  # (2, ..., entries): the lower side, then the upper
+    spent: Sequence[float]  # from 0 to 1: how surely the step could do no more for it
+
+
+def _label(name: str, names: Sequence[str] | None, entry: int, count: int) -> str:
+    if names:
+        return f"{name}: {names[entry]}"
+    return name if count == 1 else f"{name}[{entry}]"
+
+
+def _table(
+    headings: list[str], cells: dict[str, list[list[str]]], names: Mapping[str, Sequence[str]]
+) -> str:
+    """A line for each entry of each constraint."""
+    lines = [["constraint", *headings]]
+    for name, rows in cells.items():
+        for entry, row in enumerate(rows[:_MOST_LINES]):
+            lines.append([_label(name, names.get(name), entry, len(rows)), *row])
+        if len(rows) > _MOST_LINES:
+            lines.append([f"... {len(rows) - _MOST_LINES} more", *[""] * len(headings)])
+    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+    return "\n".join(
+        "  ".join([label.ljust(first), *map(str.rjust, row, widths)]).rstrip()
+        for label, *row in lines
+    )

@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._arrays import to_device
 from .._checks import check_count, check_number
 from ..domains import _nearest
 from ._curved import solve_curved
 from ._dual import response, solve_linear
-from ._jacobian import to_device
 from ._problem import Problem, Solution, Solver
 
 

@@ -20,6 +20,10 @@ def solve_box_qp(
     end or free to put v on the limit. The bookkeeping is on lists, which beat arrays at this size.
     """
     (lower, upper), (below, above) = limits.tolist(), queues.tolist()
+    if len(lower) == 1:
+        (value,), ((square,),) = free_values.tolist(), gram.tolist()
+        push = (value - min(max(value, lower[0]), upper[0])) / square
+        return np.array([min(max(push, -below[0]), above[0])]), True
     slack, reach = tolerance.tolist(), np.sqrt(gram.diagonal()).tolist()
     entries = range(len(lower))
     lam = [min(max(x, -below[n]), above[n]) for n, x in enumerate(guess.tolist())]

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import violation
 from ._dual import solve_linear
-from ._problem import Evaluate, Problem, Solution, violation
+from ._problem import Evaluate, Problem, Solution
 
 _UNSETTLED = (
     "the constraints' closure did not settle. Raise AutogradSolver's max_iterations or tolerance, "
@@ -31,15 +32,16 @@ def solve_curved(
     values, jacobian_at_x = evaluate(x)
 
     # A convex g lies above its linear model, so where the two agree x is optimal.
-    terms = problem.jacobian.norms(x, origin, problem.step)
-    rounding = 8 * problem.eps * (np.abs(problem.values) + terms)
-    if (np.abs(values - found.values) <= rounding).all():
+    misses, rounding = np.abs(values - found.values), 8 * problem.eps * np.abs(problem.values)
+    if not (linear := (misses <= rounding).all()):
+        rounding += 8 * problem.eps * problem.jacobian.norms(x, origin, problem.step)
+    if linear or (misses <= rounding).all():
         return Solution(x, found.multipliers, values, found.shortfall)
 
     z, inverse = origin + problem.step, torch.where(metric > 0, 1 / metric, 0)
 
     def squared(vector: Tensor) -> float:
-        return float(vector.dot(vector * inverse))
+        return float((vector.square() * inverse).sum())
 
     sigma, resolution = 0.0, 4 * problem.eps * (squared(x) + squared(z)) ** 0.5
     visited: deque[tuple[float, np.ndarray]] = deque(maxlen=8)

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import to_host
 from .._checks import check_count, check_number
 from ._cvxpy_scaling import Scaled, double
-from ._jacobian import to_host
 from ._problem import Problem, Solution, Solver
 
 _CLARABEL = {
@@ -18,6 +18,7 @@ _CLARABEL = {
     "tol_gap_rel": 1e-13,
     "tol_feas": 1e-13,
 }
+_FOR_DERIVATIVES = ("mode", "n_jobs_backward", "derivative_kwargs")
 
 
 class CvxpyLayerSolver(Solver):
@@ -34,7 +35,7 @@ class CvxpyLayerSolver(Solver):
         tolerance: The residual, relative to the step's length, past which a step gives a
             `SolverWarning`. An answer that is far off raises instead, and changes nothing.
         max_variables: Larger problems are refused at once, as they can exhaust the memory.
-        solver_args: Settings for diffcp and Clarabel, on top of tight tolerances.
+        solver_args: As for a `CvxpyLayer`. With Clarabel, the default, on top of tight tolerances.
 
     Example:
         >>> import cvxpy as cp
@@ -62,7 +63,9 @@ class CvxpyLayerSolver(Solver):
         self.constraints, self.data = constraints, data
         self.tolerance = check_number("tolerance", tolerance)
         self.max_variables = check_count("max_variables", max_variables)
-        self.solver_args = _CLARABEL | (solver_args or {})
+        given = solver_args or {}
+        clarabel = str(given.get("solve_method", "Clarabel")).upper() == "CLARABEL"
+        self.solver_args = (_CLARABEL if clarabel else {}) | given
         self._programs: dict[Any, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -90,16 +93,31 @@ class CvxpyLayerSolver(Solver):
         self._check_size(len(problem.origin))
         scaled, origin = Scaled(problem, values, jacobian, queues), double(problem.origin)
         data = [double(tensor) for tensor in (self.data() if self.data else [])]
-        program, unit = self._program(problem, scaled.sides, scaled.entries, data), scaled.unit
+        places = (
+            np.arange(len(problem.values))
+            if problem.solved is None
+            else problem.solved.nonzero()[0]
+        )
+        program, unit = (
+            self._program(problem, scaled.sides, places[scaled.entries], data),
+            scaled.unit,
+        )
+
+        def written(point: Tensor) -> np.ndarray:
+            found, solved = program.evaluate(point, data), problem.solved
+            return found[solved] if solved is not None and len(solved) == len(found) else found
+
         inputs = [scaled.z, scaled.radius, scaled.price]
         if self.constraints is None:
             inputs += [scaled.at_z / unit, scaled.rows * scaled.radius / unit[:, None]]
         else:
-            _check_agreement(program.evaluate(origin, data), problem.values)
+            _check_agreement(written(origin), problem.values)
             inputs += [-scaled.signs * scaled.limits, unit, *data]
         settings = dict(self.solver_args)
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
             settings.setdefault("mode", "dense")  # the default, LSQR, is inexact
+        else:  # diffcp would hand these to the cone solver
+            settings = {k: v for k, v in settings.items() if k not in _FOR_DERIVATIVES}
         x, duals = program.layer(*inputs, solver_args=settings)
 
         # diffcp passes on whatever Clarabel ended with, so the answer is checked here.
@@ -108,7 +126,7 @@ class CvxpyLayerSolver(Solver):
             if self.constraints is None:
                 reached = double(values) + double(jacobian) @ (point - origin)
             else:
-                duals, reached = duals * unit, torch.from_numpy(program.evaluate(point, data))
+                duals, reached = duals * unit, torch.from_numpy(written(point))
             balanced = scaled.balance(duals, scaled.excess(reached))
             if self.constraints is None and balanced.isfinite().all():
                 point = point if (polished := scaled.polish(balanced)) is None else polished

@@ -4,10 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import SIGNS, to_device
 from ..domains import _nearest
 from ._dual import response
-from ._jacobian import Jacobian, to_device
-from ._problem import SIGNS, Problem
+from ._jacobian import Jacobian
+from ._problem import Problem
 
 
 def double(tensor: Tensor) -> Tensor:

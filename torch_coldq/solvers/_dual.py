@@ -5,7 +5,6 @@ that box which maximises the concave dual. The dual's gradient is g(x(λ)).
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,16 +13,10 @@ from torch import Tensor
 from ..domains import _Domain
 from ._box_qp import solve_box_qp
 from ._jacobian import Jacobian
+from ._primal import Trial, curvature, primal
 from ._problem import Problem, Solution
 
 _UNFINISHED = "the dual did not converge; the constraints may be nearly contradictory"
-
-
-class _Trial(NamedTuple):
-    multipliers: np.ndarray
-    unprojected: Tensor
-    point: Tensor
-    values: np.ndarray
 
 
 def solve_linear(problem: Problem) -> Solution:
@@ -53,7 +46,7 @@ def response(
     if domain is None:
         gram = jacobian.gram(metric)
     else:
-        gram = _curvature(jacobian, domain, y, domain._project(y, metric), metric)
+        gram = curvature(jacobian, domain, y, domain._project(y, metric), metric)
     # Scaling the rows alike lets pinv judge their rank.
     free = free & (gram.diagonal() > 0)
     scale = free / np.sqrt(np.where(free, gram.diagonal(), 1))
@@ -61,58 +54,38 @@ def response(
     return scales * np.linalg.pinv(scales * gram, 100 * torch.finfo(y.dtype).eps, hermitian=True)
 
 
-def _curvature(jacobian: Jacobian, domain: _Domain, y: Tensor, x: Tensor, w: Tensor) -> np.ndarray:
-    """Minus the dual's Hessian, where y projects to x in the metric w."""
-    diagonal, normals = domain._tangent(y, x, w)
-    gram = jacobian.gram(diagonal)
-    for normal in normals:
-        product = jacobian.times(normal)
-        gram -= np.outer(product, product)
-    return gram
-
-
 def _newton(problem: Problem, domain: _Domain) -> Solution:
     """Maximise the dual's local quadratic model, search along that direction, and repeat."""
-    jacobian, metric = problem.jacobian, problem.metric
-    limits, queues = problem.limits, problem.queues
-    z = problem.origin + problem.step
-
-    def attempt(multipliers: np.ndarray, y: Tensor | None = None) -> _Trial:
-        y = jacobian.descend_(z.clone(), metric, multipliers) if y is None else y
-        x = domain._project(y, metric)
-        return _Trial(multipliers, y, x, problem.values + jacobian.times(x - problem.origin))
-
-    now = attempt(np.zeros(len(problem.values)), z)
+    limits, queues, x = problem.limits, problem.queues, primal(problem, domain)
+    now = x.at(np.zeros(len(problem.values)))
     if _feasible(now.values, limits):
-        return Solution(now.point, now.multipliers, now.values)
+        return Solution(x.tensor(now), now.multipliers, now.values)
 
     # A value is met once it is within the rounding error of computing it.
-    eps = torch.finfo(z.dtype).eps
-    squares = jacobian.gram(metric).diagonal()
+    eps, (squares, terms) = torch.finfo(problem.step.dtype).eps, x.sizes(now)
     ridge, reach = _ridge(squares, eps), np.sqrt(squares)
-    terms = jacobian.norms(z, now.point, problem.origin)
     rounding, spread = 8 * eps * (np.abs(problem.values) + terms), 4 * eps * reach
     guess, tolerance = problem.guess, rounding
     for _ in range(100):
-        gram = _curvature(jacobian, domain, now.unprojected, now.point, metric) + ridge
-        free_values = now.values + gram @ now.multipliers
+        gram = x.curvature(now) + ridge
+        free_values = now.values + gram.dot(now.multipliers)
         guess, _ = solve_box_qp(gram, free_values, limits, queues, guess, tolerance / 2)
-        ahead = attempt(guess)
+        ahead = x.at(guess)
         tolerance = rounding + spread * reach.dot(np.abs(guess))
         if _optimal(ahead, limits, queues, tolerance):
-            return Solution(ahead.point, ahead.multipliers, ahead.values)
-        now = _search(attempt, now, ahead, limits)
-    return Solution(now.point, now.multipliers, now.values, _UNFINISHED)
+            return Solution(x.tensor(ahead), ahead.multipliers, ahead.values)
+        now = _search(x.at, now, ahead, limits)
+    return Solution(x.tensor(now), now.multipliers, now.values, _UNFINISHED)
 
 
 def _search(
-    attempt: Callable[[np.ndarray], _Trial], start: _Trial, end: _Trial, limits: np.ndarray
-) -> _Trial:
+    attempt: Callable[[np.ndarray], Trial], start: Trial, end: Trial, limits: np.ndarray
+) -> Trial:
     """A point between the two where the dual has risen and, short of the end, levelled off."""
     direction = end.multipliers - start.multipliers
     moves, (lower, upper) = direction.tolist(), limits.tolist()
 
-    def slope(trial: _Trial, side: float) -> float:
+    def slope(trial: Trial, side: float) -> float:
         """Just after the trial (side = 1) or just before it (side = −1)."""
         entries = zip(
             moves, trial.multipliers.tolist(), trial.values.tolist(), lower, upper, strict=True
@@ -155,7 +128,7 @@ def _feasible(values: np.ndarray, limits: np.ndarray) -> bool:
     )
 
 
-def _optimal(trial: _Trial, limits: np.ndarray, queues: np.ndarray, slack: np.ndarray) -> bool:
+def _optimal(trial: Trial, limits: np.ndarray, queues: np.ndarray, slack: np.ndarray) -> bool:
     """Whether no multiplier could move so as to raise the dual."""
     columns = trial.multipliers.tolist(), trial.values.tolist(), slack.tolist()
     for lam, value, tol, low, high, below, above in zip(

@@ -1,28 +1,15 @@
-"""The constraints' Jacobian, as the few products that the solvers need.
+"""The constraints' Jacobian, as the few products that the solvers need."""
 
-Model-sized vectors are tensors on the parameters' device. Vectors with one number for each
-constraint entry are float64 arrays on the host.
-"""
-
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import inner, to_device, to_host
+
 _CHUNK = 1 << 18  # entries of J that may be copied at once
-
-
-def to_host(tensor: Tensor) -> np.ndarray:
-    """A float64 copy of a small tensor."""
-    if tensor.dtype == torch.bfloat16:
-        tensor = tensor.float()
-    return tensor.numpy(force=True).astype(np.float64)
-
-
-def to_device(array: np.ndarray, like: Tensor) -> Tensor:
-    return torch.as_tensor(array, dtype=like.dtype, device=like.device)
 
 
 @dataclass
@@ -31,16 +18,19 @@ class Jacobian:
 
     blocks: list[Tensor]
     mix: np.ndarray | None = None
-    total: Callable[[Tensor], np.ndarray] = to_host  # sums inner products over shards
+    over_shards: Callable[[Tensor], np.ndarray] | None = None  # sums the ranks' inner products
 
     def __post_init__(self) -> None:
         if len(self.blocks) > 1 and sum(block.numel() for block in self.blocks) <= _CHUNK:
             self.blocks = [torch.cat(self.blocks)]
 
+    def is_small(self) -> bool:
+        """Whether all of it is here, and a copy on the host would cost little."""
+        return self.over_shards is None and sum(b.numel() for b in self.blocks) <= _CHUNK
+
     def times(self, vector: Tensor) -> np.ndarray:
         """J v."""
-        parts = [block.mv(vector) for block in self.blocks]
-        product = self.total(parts[0] if len(parts) == 1 else torch.cat(parts))
+        product = self._summed(lambda rows, part: inner(rows, part[None]), vector)[:, 0]
         return product if self.mix is None else self.mix @ product
 
     def descend_(self, vector: Tensor, metric: Tensor, multipliers: np.ndarray) -> Tensor:
@@ -58,29 +48,40 @@ class Jacobian:
 
     def gram(self, metric: Tensor) -> np.ndarray:
         """J W Jᵀ."""
-        size = self.blocks[0].shape[1]
-        width = max(_CHUNK // sum(block.shape[0] for block in self.blocks), 4096)
-        if size <= width:
-            product = _weighted_square(self.blocks, metric)
-        else:
-            columns = zip(*(block.split(width, 1) for block in self.blocks), strict=True)
-            pieces = map(_weighted_square, columns, metric.expand(size).split(width))
-            product = sum(pieces, next(pieces))
-        gram = self.total(product)
-        return gram if self.mix is None else self.mix @ gram @ self.mix.T
+        gram = self._summed(lambda rows, part: inner(rows * part, rows), metric)
+        if self.mix is not None:
+            gram = self.mix @ gram @ self.mix.T
+            np.fill_diagonal(gram, np.abs(gram.diagonal()))  # nearly equal rows cancel
+        return gram
+
+    def squares(self, metric: Tensor) -> np.ndarray:
+        """The diagonal of J W Jᵀ."""
+        if self.mix is not None:
+            return self.gram(metric).diagonal()
+        return self._summed(lambda rows, part: rows.square().mul_(part).sum(1), metric)
 
     def norms(self, *vectors: Tensor) -> np.ndarray:
         """For each row, the norm of all the terms in its products with these vectors."""
         squares = vectors[0].square()
         for vector in vectors[1:]:
             squares.addcmul_(vector, vector)
-        return np.sqrt(np.abs(self.gram(squares).diagonal()))
+        return np.sqrt(self.squares(squares))
+
+    def _summed(self, product: Callable[[Tensor, Tensor], Tensor], vector: Tensor) -> np.ndarray:
+        """`product(rows, vector)` as a sum over spans of the weights, to bound what is copied."""
+        size = self.blocks[0].shape[1]
+        width = max(_CHUNK // sum(block.shape[0] for block in self.blocks), 4096)
+        total = self.over_shards or to_host
+        if size <= width:
+            return total(product(_stacked(self.blocks), vector))
+        columns = zip(*(block.split(width, 1) for block in self.blocks), strict=True)
+        pieces = map(product, map(_stacked, columns), vector.expand(size).split(width))
+        return total(torch.stack(list(pieces)).sum(0))
 
     def dense(self) -> Tensor:
-        rows = torch.cat(self.blocks)
+        rows = _stacked(self.blocks)
         return rows if self.mix is None else to_device(self.mix, rows) @ rows
 
 
-def _weighted_square(blocks: list[Tensor] | tuple[Tensor, ...], metric: Tensor) -> Tensor:
-    rows = blocks[0] if len(blocks) == 1 else torch.cat(blocks)
-    return torch.nn.functional.linear(rows * metric, rows)
+def _stacked(blocks: Sequence[Tensor]) -> Tensor:
+    return blocks[0] if len(blocks) == 1 else torch.cat(list(blocks))

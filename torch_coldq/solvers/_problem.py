@@ -10,15 +10,8 @@ from torch import Tensor
 from ..domains import _Domain
 from ._jacobian import Jacobian
 
-SIGNS = np.array([[-1.0], [1.0]])  # of the lower and the upper side
-
 # The true values at a trial point, and a function that gives their Jacobian there.
 Evaluate = Callable[[Tensor], tuple[np.ndarray, Callable[[], Jacobian]]]
-
-
-def violation(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """[g]₊ for each side of each entry, of shape (2, N)."""
-    return np.maximum(SIGNS * (values - limits), 0)
 
 
 @dataclass
@@ -41,6 +34,7 @@ class Problem:
     guess: np.ndarray  # multipliers to start from
     evaluate: Evaluate | None = None  # without it, the values are linear in x
     eps: float = 0.0  # the relative precision of `evaluate`
+    solved: np.ndarray | None = None  # of all the step's entries, those here; the rest are priced
 
 
 @dataclass

@@ -1,0 +1,28 @@
+"""Constrained training tasks of different kinds, by name."""
+
+from collections.abc import Callable
+
+from . import census, forgetting, generated, images
+from .scoring import Method, Score, Step, Task, excess, run
+
+TASKS: dict[str, Callable[[], Task]] = {
+    task.__name__: task
+    for task in (
+        census.sex,
+        census.race,
+        census.kl,
+        census.parity,
+        census.precision,
+        census.churn,
+        census.stream,
+        images.recall,
+        images.sparsity,
+        images.distance,
+        generated.coverage,
+        generated.bandit,
+        generated.boundary,
+        forgetting.forgetting,
+    )
+}
+
+__all__ = ["TASKS", "Method", "Score", "Step", "Task", "excess", "run"]

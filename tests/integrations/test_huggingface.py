@@ -1,0 +1,191 @@
+"""The mixin, with the real Trainer and SFTTrainer on real models, and the limits for LoRA."""
+
+import datasets
+import peft
+import pytest
+import torch
+import transformers
+import trl
+from training import weights
+
+from examples.language import byte_tokenizer
+from torch_coldq import Constraint, ConstraintWarning, budgets
+from torch_coldq.integrations import lora
+from torch_coldq.integrations.huggingface import Constrained
+
+SIZES = {
+    "hidden_size": 16,
+    "intermediate_size": 32,
+    "num_hidden_layers": 1,
+    "num_attention_heads": 2,
+}
+TOKENS = torch.randint(1, 256, (256, 10), generator=torch.Generator().manual_seed(0))
+QUIET = {
+    "report_to": [],
+    "use_cpu": True,
+    "disable_tqdm": True,
+    "learning_rate": 0.01,
+    "dataloader_pin_memory": False,
+}
+
+
+def bert():
+    torch.manual_seed(0)
+    config = transformers.BertConfig(
+        vocab_size=256, hidden_dropout_prob=0, attention_probs_dropout_prob=0, **SIZES
+    )
+    return transformers.BertForSequenceClassification(config).double()
+
+
+def llama(**options):
+    torch.manual_seed(0)
+    model = transformers.LlamaForCausalLM(transformers.LlamaConfig(vocab_size=256, **SIZES))
+    return peft.get_peft_model(
+        model, peft.LoraConfig(target_modules="all-linear", task_type="CAUSAL_LM", **options)
+    )
+
+
+class Classifier(Constrained, transformers.Trainer):
+    def constraints(self, model, inputs, outputs):
+        scores = outputs.logits.softmax(1)[:, 1]
+        return {"score": Constraint(scores.mean(), upper=0.3, sampled=True, weight=len(scores))}
+
+
+def classifier(folder, parts=1, kind=Classifier, **options):
+    data = [{"input_ids": row, "labels": int(row[0] > 100)} for row in TOKENS]
+    arguments = transformers.TrainingArguments(
+        folder,
+        per_device_train_batch_size=16 // parts,
+        gradient_accumulation_steps=parts,
+        logging_steps=4,
+        **QUIET
+        | {"max_steps": 16, "save_steps": 8, "optim": "sgd", "learning_rate": 0.5}
+        | options,
+    )
+    return kind(bert(), arguments, train_dataset=data, eval_dataset=data[:48])
+
+
+def test_micro_batches_and_a_resumed_run_equal_one_batch(tmp_path):
+    (whole := classifier(tmp_path / "whole")).train()
+    (parts := classifier(tmp_path / "parts", 8)).train()
+    (resumed := classifier(tmp_path / "resumed")).train(str(tmp_path / "whole/checkpoint-8"))
+    torch.testing.assert_close(weights(parts.model), weights(whole.model), atol=1e-7, rtol=0)
+    assert torch.equal(weights(resumed.model), weights(whole.model))
+    assert whole.state.log_history[-2]["constraints/score/multiplier"] > 0
+    figure = whole.model(TOKENS[:48]).logits.softmax(1)[:, 1].mean().item()
+    assert whole.evaluate()["eval_constraints/score/value"] == pytest.approx(figure)
+
+
+@pytest.mark.parametrize("feasible", [(4, 12), ()])
+def test_the_best_checkpoint_is_within_its_limits_or_it_says_that_none_is(feasible, tmp_path):
+    class Scripted(Classifier):
+        def constraints(self, model, inputs, outputs):
+            bound = 1 if model.training or self.state.global_step in feasible else 0
+            return budgets.positive_rate(outputs.logits + torch.tensor([0, 9]), bound=bound)
+
+    options = {
+        "eval_strategy": "steps",
+        "eval_steps": 4,
+        "save_steps": 4,
+        "load_best_model_at_end": True,
+    }
+    trainer = classifier(tmp_path, kind=Scripted, save_total_limit=1, learning_rate=0.05, **options)
+    if feasible:
+        trainer.train()
+        losses = {e["step"]: e["eval_loss"] for e in trainer.state.log_history if "eval_loss" in e}
+        best = min(feasible, key=losses.get)
+        assert min(losses, key=losses.get) not in feasible
+        assert trainer.state.best_model_checkpoint.endswith(f"-{best}")
+        assert trainer.evaluate()["eval_loss"] == pytest.approx(losses[best])
+    else:
+        with pytest.warns(ConstraintWarning, match="no checkpoint was within its limits"):
+            trainer.train()
+
+
+def test_a_mixin_that_is_bypassed_says_so(tmp_path):
+    class Own(Classifier):
+        def compute_loss(self, model, inputs, **_):
+            return model(**inputs).loss
+
+    with pytest.raises(RuntimeError, match="never reached the loss"):
+        classifier(tmp_path, kind=Own).train()
+    with pytest.raises(TypeError, match="must come first"):
+        type("Wrong", (transformers.Trainer, Constrained), {})
+
+
+class Tuner(Constrained, trl.SFTTrainer):
+    def constraints(self, model, inputs, outputs):
+        return {"drift": lora.drift(model, inputs, bound=2e-4)}
+
+
+def tuned(folder, parts=1, resume=None, coldq_options=None, **options):
+    # Texts of different lengths, so that micro-batches have different numbers of tokens.
+    data = datasets.Dataset.from_dict(
+        {"input_ids": [row[: 4 + row[0] % 6].tolist() for row in TOKENS % 9 + 1]}
+    )
+    arguments = trl.SFTConfig(
+        folder,
+        per_device_train_batch_size=8 // parts,
+        gradient_accumulation_steps=parts,
+        **QUIET | {"max_steps": 12, "save_steps": 6, "bf16": False, "logging_steps": 1} | options,
+    )
+    trainer = Tuner(
+        llama(),
+        arguments,
+        train_dataset=data,
+        eval_dataset=data.select(range(48)),
+        processing_class=byte_tokenizer(),
+        coldq_options=coldq_options,
+    )
+    trainer.train(resume)
+    return trainer
+
+
+def test_sft_trainer_accumulates_and_resumes(tmp_path):
+    whole, parts = tuned(tmp_path / "whole"), tuned(tmp_path / "parts", 4)
+    resumed = tuned(tmp_path / "resumed", resume=str(tmp_path / "whole/checkpoint-6"))
+    assert any(entry.get("constraints/drift/multiplier") for entry in whole.state.log_history)
+    torch.testing.assert_close(weights(parts.model), weights(whole.model), atol=2e-3, rtol=0)
+    assert torch.equal(weights(resumed.model), weights(whole.model))
+
+
+@pytest.mark.parametrize("second_pass", [True, False])
+def test_sft_trainer_ends_at_its_limit(second_pass, tmp_path):
+    options = {
+        "activation_checkpointing_kwargs": {"use_reentrant": not second_pass},
+        "bf16": second_pass,
+    }
+    trainer = tuned(
+        tmp_path,
+        coldq_options={"second_pass": second_pass},
+        max_steps=100,
+        save_steps=999,
+        learning_rate=3e-3,
+        **options,
+    )
+    assert 1e-4 < trainer.evaluate()["eval_constraints/drift/value"] < 2.5e-4
+
+
+def test_lora_limits_match_a_second_copy_and_ignore_dropout_and_padding():
+    model, tokens = llama(init_lora_weights=False, lora_dropout=0.5), TOKENS[:4]
+    base, mask = (
+        llama().unload().eval(),
+        (torch.arange(10) < torch.tensor([[10], [7], [3], [10]])).long(),
+    )
+    batch = {
+        "input_ids": tokens,
+        "attention_mask": mask,
+        "labels": tokens.masked_fill(mask == 0, -100),
+    }
+    forgetting, drift = (
+        limit(model.train(), batch, bound=1) for limit in (lora.forgetting, lora.drift)
+    )
+    assert model.training and forgetting.weight == drift.weight == 26 and drift.value.requires_grad
+    new, old = model.eval()(**batch), base(**batch)
+    assert forgetting.value.item() == pytest.approx((new.loss - old.loss).item(), abs=1e-5)
+    kl = torch.distributions.kl_divergence(
+        *(torch.distributions.Categorical(logits=o.logits) for o in (old, new))
+    )
+    assert drift.value.item() == pytest.approx(kl[:, :-1][mask[:, 1:] > 0].mean().item(), rel=1e-3)
+    with pytest.raises(TypeError, match="PEFT model"):
+        lora.drift(base, tokens, bound=1)

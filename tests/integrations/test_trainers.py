@@ -1,0 +1,188 @@
+"""Lightning, the Hugging Face Trainer and accelerate give the weights of a plain loop."""
+
+from contextlib import nullcontext
+
+import lightning
+import pytest
+import torch
+import transformers
+from accelerate import Accelerator
+from lightning.pytorch.plugins import MixedPrecision
+from torch.utils.data import DataLoader, SequentialSampler
+from training import (
+    batches,
+    judge,
+    limit,
+    mixed_run,
+    network,
+    pieces,
+    plain_run,
+    train,
+    weights,
+    wrapped,
+)
+
+from torch_coldq import ConstraintWarning
+from torch_coldq.integrations.lightning import ConstrainedCheckpoint
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:::lightning"),
+    pytest.mark.filterwarnings("ignore:.*pin_memory"),
+]
+DATA = batches(16)
+
+
+def assert_plain(model, data=DATA):
+    torch.testing.assert_close(weights(model), plain_run(data), atol=1e-9, rtol=0)
+
+
+def split(data, count):
+    return [piece for batch in data for piece in pieces(batch, count)]
+
+
+class Module(lightning.LightningModule):
+    def __init__(self, dtype=torch.float64, through="constrain"):
+        super().__init__()
+        self.model, self.through = network(dtype), through
+
+    def configure_optimizers(self):
+        return wrapped(self.model)
+
+    def training_step(self, batch):
+        loss, constraints = judge(self.model(batch[0]), batch)
+        loss = limit(self.optimizers(), loss, constraints, self.through)
+        self.log_dict(self.optimizers().report().scalars())
+        return loss
+
+
+def fit(module, data, folder, resume=None, validation=None, **options):
+    trainer = lightning.Trainer(
+        accelerator="cpu",
+        logger=lightning.pytorch.loggers.CSVLogger(folder),
+        log_every_n_steps=1,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        **{"max_epochs": 1} | options,
+    )
+    trainer.fit(module, DataLoader(data, batch_size=None), validation, ckpt_path=resume)
+    return trainer
+
+
+@pytest.mark.parametrize("accumulate", [1, 2])
+def test_lightning_trains_logs_and_resumes(accumulate, through, tmp_path):
+    data, options = split(DATA, accumulate), {"accumulate_grad_batches": accumulate}
+    trainer = fit(module := Module(through=through), data, tmp_path, **options)
+    assert_plain(module)
+    assert "constraints/rate/multiplier" in next(tmp_path.rglob("metrics.csv")).read_text()
+    saved = trainer.checkpoint_callback.best_model_path
+    fit(module := Module(through=through), data, tmp_path, saved, max_epochs=2, **options)
+    assert_plain(module, DATA * 2)
+
+
+def test_lightning_clips_in_float16(tmp_path):
+    data = batches(8, dtype=torch.float32)
+    half = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=1024))
+    fit(module := Module(torch.float32), data, tmp_path, plugins=[half], gradient_clip_val=0.1)
+    assert torch.equal(weights(module), weights(mixed_run(torch.float16, data, clip=0.1)))
+
+
+class LimitedTrainer(transformers.Trainer):
+    def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
+        loss, constraints = judge(model(inputs["batch"][0]), inputs["batch"])
+        if model.training:
+            loss = limit(self.coldq, loss, constraints, self.through)
+        return loss
+
+    def log(self, logs, start_time=None):
+        super().log(logs | self.coldq.report().scalars(), start_time)
+
+    def _get_train_sampler(self, dataset=None):
+        return SequentialSampler(self.train_dataset)
+
+
+@pytest.mark.parametrize("accumulate", [1, 2])
+def test_hugging_face_trainer_trains_logs_and_resumes(accumulate, through, tmp_path):
+    for resume in (None, str(tmp_path / "checkpoint-12")):
+        optimizer = wrapped(model := network())
+        arguments = transformers.TrainingArguments(
+            tmp_path,
+            per_device_train_batch_size=1,
+            gradient_accumulation_steps=accumulate,
+            num_train_epochs=1,
+            lr_scheduler_type="constant",
+            max_grad_norm=0,
+            save_steps=12,
+            logging_steps=4,
+            report_to=[],
+            use_cpu=True,
+            disable_tqdm=True,
+            remove_unused_columns=False,
+        )
+        trainer = LimitedTrainer(
+            model,
+            arguments,
+            data_collator=lambda items: {"batch": items[0]},
+            train_dataset=split(DATA, accumulate),
+            optimizers=(optimizer, None),
+        )
+        trainer.coldq, trainer.through = optimizer, through
+        trainer.train(resume)
+        assert_plain(model)
+        assert "constraints/parity/0/value" in trainer.state.log_history[-2]
+
+
+def test_accelerate_trains_logs_and_resumes(through, tmp_path):
+    def run(data, load):
+        accelerator = Accelerator(cpu=True, gradient_accumulation_steps=2)
+        coldq = wrapped(model := network())
+        model, optimizer = accelerator.prepare(model, coldq)
+        if load:
+            accelerator.load_state(tmp_path)
+        for batch in split(data, 2):
+            with accelerator.accumulate(model):
+                loss, constraints = judge(model(batch[0]), batch)
+                accelerator.backward(limit(coldq, loss, constraints, through))
+                optimizer.step()
+                optimizer.zero_grad()
+        accelerator.save_state(tmp_path)
+        return model, coldq.report().scalars()
+
+    run(DATA[:12], load=False)
+    model, figures = run(DATA[12:], load=True)
+    assert_plain(model)
+    assert figures["constraints/rate/upper"] == 0.4
+
+
+def test_fabric_in_mixed_precision_needs_one_pass():
+    fabric, data = (
+        lightning.Fabric(accelerator="cpu", precision="bf16-mixed"),
+        batches(200, dtype=torch.float32),
+    )
+    with pytest.raises(RuntimeError, match="second_pass=False"):
+        train(*fabric.setup(model := network(torch.float32), wrapped(model)), data)
+    model, optimizer = fabric.setup(
+        model := network(torch.float32), wrapped(model, second_pass=False)
+    )
+    for batch in data:
+        optimizer.zero_grad()
+        loss, constraints = judge(model(batch[0]), batch)
+        fabric.backward(optimizer.constrain(loss, constraints["rate"]))
+        optimizer.step()
+    assert optimizer.report()["constraint"].value.item() == pytest.approx(0.39, abs=0.03)
+
+
+@pytest.mark.parametrize("rates", [[0.5, 0.3, 0.35, 0.45], [0.5] * 4])
+def test_lightnings_best_checkpoint_is_within_its_limits(rates, tmp_path):
+    class Validated(Module):
+        def validation_step(self, batch):
+            rate = judge(self.model(batch[0]), batch)[1]["rate"]
+            rate.measured = rates[self.current_epoch]
+            self.log("val_loss", -float(self.current_epoch), batch_size=1)
+            return {"constraints": {"rate": rate}}
+
+    best = ConstrainedCheckpoint(tmp_path, monitor="val_loss")
+    options = {"max_epochs": 4, "callbacks": [best], "num_sanity_val_steps": 0}
+    with nullcontext() if 0.3 in rates else pytest.warns(ConstraintWarning, match="no checkpoint"):
+        trainer = fit(Validated(), DATA[:2], tmp_path, None, DataLoader(DATA[:2], None), **options)
+    assert ("epoch=2" in best.best_model_path) if 0.3 in rates else not best.best_model_path
+    assert trainer.logged_metrics["val_constraints/rate/value"] == pytest.approx(rates[-1])

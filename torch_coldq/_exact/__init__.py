@@ -1,0 +1,1 @@
+"""Exact constraints, which are solved: their rows, closures, and the base's metric."""

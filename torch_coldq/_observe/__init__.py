@@ -1,1 +1,0 @@
-"""From the user's tensors to values and Jacobian rows, pooled over micro-batches and ranks."""

@@ -1,0 +1,163 @@
+"""Checking the constraints that a user gives, and bringing their numbers to the host.
+
+A constraint has *entries*, which have limits, and *rows*, which are averaged and differentiated.
+They are the same, unless a `_Mix` makes the entries from the rows.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ._arrays import fetch
+from .constraint import Constraint, _Constraints, _Mix
+
+DEFAULT_NAME = "constraint"
+_LARGEST = 1e60  # of a figure or weight, so that products of a few stay finite
+
+
+class Spec(NamedTuple):
+    """What every micro-batch and every rank must agree on."""
+
+    shape: tuple[int, ...]
+    limits: np.ndarray  # (2, entries): lower, then upper
+    sampled: bool
+    smooth: bool  # the figure is the value itself, not a measured one
+    mix: _Mix | None
+    names: tuple[str, ...] | None
+    kind: str  # of a ready-made constraint
+
+    @property
+    def size(self) -> int:
+        return self.limits.shape[1]
+
+    @property
+    def rows(self) -> int:
+        return self.size if self.mix is None else self.mix.top.shape[1]
+
+    def entries(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.mix is None else self.mix.entries(rows)
+
+    def slopes(self, rows: np.ndarray, least: float | np.ndarray = 1e-6) -> np.ndarray:
+        return np.eye(self.size) if self.mix is None else self.mix.slopes(rows, least)
+
+    def all_of(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.mix is None else self.mix.all_of(rows)
+
+
+class Reading(NamedTuple):
+    """One constraint from one forward pass, row by row."""
+
+    spec: Spec
+    value: Tensor  # with the graph
+    figure: np.ndarray  # what is held to the limits; 0 where not seen
+    weight: np.ndarray
+    suspect: bool  # its logits could be probabilities
+
+
+def read(constraints: _Constraints, graph: bool = True) -> dict[str, Reading]:
+    """Each constraint that has entries, by name. With `graph`, its value must have one."""
+    named = constraints if isinstance(constraints, Mapping) else {DEFAULT_NAME: constraints}
+    given = {
+        name: c if isinstance(c, Constraint) else Constraint(c, upper=0)
+        for name, c in named.items()
+    }
+    tensors = {id(t): t for c in given.values() for t in _fields(c) if isinstance(t, Tensor)}
+    arrays = dict(zip(tensors, fetch(list(tensors.values())), strict=True))
+    readings = {}
+    for name, constraint in given.items():
+        if not isinstance(name, str):
+            raise TypeError(f"a constraint's name must be a string, got {name!r}")
+        try:
+            reading = _read(constraint, arrays, graph)
+        except (TypeError, ValueError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"constraint {name!r}: {error}") from None
+        if reading.spec.size:
+            readings[name] = reading
+    return readings
+
+
+def _fields(constraint: Constraint) -> tuple[Any, ...]:
+    source = constraint._parts[1] if constraint._parts else constraint
+    limits = constraint.lower, constraint.upper
+    return source.value, source.weight, source.measured, *limits, constraint._suspect
+
+
+def _read(constraint: Constraint, arrays: dict[int, np.ndarray], graph: bool) -> Reading:
+    if not (isinstance(constraint.value, Tensor) and constraint.value.is_floating_point()):
+        got = getattr(constraint.value, "dtype", type(constraint.value).__name__)
+        raise TypeError(
+            f"expected a floating-point tensor, a Constraint or a dict of them, got {got}. Join "
+            "several values with torch.stack, and pass a figure with no gradient as measured="
+        )
+    for side, limit in (("lower", constraint.lower), ("upper", constraint.upper)):
+        if isinstance(limit, Tensor) and limit.requires_grad:
+            raise ValueError(
+                f"{side} has an autograd graph. Move what depends on the model into the value, "
+                "or detach it"
+            )
+    mix, source = constraint._parts or (None, constraint)
+    figure, weight, measured, lower, upper, suspect = (
+        arrays.get(id(field), field) for field in _fields(constraint)
+    )
+    shape, rows, figure = tuple(constraint.value.shape), figure.shape, figure.flatten()
+    limits = _limits(lower, upper, shape)
+    if weight is None:
+        weight = np.ones(len(figure))
+    else:
+        weight = _numbers("weight", weight, rows)
+        if not all(0 <= number < _LARGEST for number in weight.tolist()):
+            raise ValueError(f"weight must be finite and not negative, got {weight}")
+        figure[weight == 0] = 0
+    _check_finite("value", figure)
+    if measured is not None:
+        figure = np.where(weight > 0, _numbers("measured", measured, rows), 0)
+        _check_finite("measured", figure)
+    if graph and not source.value.requires_grad and weight.any():
+        raise ValueError(
+            "the value has no autograd graph, so it could never be enforced. Look for detach(), "
+            "item(), no_grad(), a comparison, or torch.tensor([...]) in place of torch.stack"
+        )
+    names = None if constraint.names is None else tuple(map(str, constraint.names))
+    if names is not None and len(names) != limits.shape[1]:
+        raise ValueError(f"it has {limits.shape[1]} entries, but {len(names)} names")
+    spec = Spec(
+        shape, limits, bool(constraint.sampled), measured is None, mix, names, constraint._kind
+    )
+    return Reading(spec, source.value, figure, weight, bool(suspect))
+
+
+def _limits(lower: Any, upper: Any, shape: tuple[int, ...]) -> np.ndarray:
+    if lower is None and upper is None:
+        raise ValueError("it has no limit: give lower, upper or both (upper=inf only watches it)")
+    limits = np.empty((2, math.prod(shape)))
+    sides = ("lower", lower, -np.inf), ("upper", upper, np.inf)
+    for index, (side, limit, default) in enumerate(sides):
+        limit = default if limit is None else limit
+        limits[index] = limit if isinstance(limit, int | float) else _numbers(side, limit, shape)
+    for low, high in zip(*limits.tolist(), strict=True):
+        if low > high:
+            raise ValueError(f"lower ({low}) is above upper ({high})")
+        if not (low < _LARGEST and high > -_LARGEST):
+            raise ValueError(f"no number lies between lower ({low}) and upper ({high})")
+    return limits
+
+
+def _numbers(field: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
+    array = np.asarray(given, dtype=np.float64)
+    try:
+        return (array if array.shape == shape else np.broadcast_to(array, shape)).flatten()
+    except ValueError:
+        raise ValueError(f"{field} has shape {array.shape}, but the value has {shape}") from None
+
+
+def _check_finite(field: str, numbers: np.ndarray) -> None:
+    for entry, number in enumerate(numbers.tolist()):
+        if not abs(number) < _LARGEST:
+            raise ValueError(
+                f"{field} is not finite, or too large (entry {entry} is {number}). If that entry "
+                "had no samples in this batch, give it weight=0"
+            )

@@ -1,0 +1,96 @@
+"""How the base optimizer turns gradients into steps, measured on the sketch.
+
+No optimizer's state is read, so any base will do, and clipping counts as part of it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._torch.weights import Weights
+from .sketch import Sketch
+
+_RATE = 0.02
+_LOSS_RATE = 0.05  # for each step between samples
+_RESOLVED = 0.02  # of the whole gradient: a smaller part may be rounding, in half precision
+_FLOOR = 0.1  # of the mean gradient: a weight with less takes after the others
+
+
+class Base(NamedTuple):
+    """What the parameter groups say of the next step."""
+
+    rate: float  # the largest lr
+    shares: np.ndarray | float  # each sketched weight's lr, over that
+    beta: float  # the momentum
+    sign: float  # −1 if it maximises
+    linear: bool  # its step grows with the gradient, as SGD's does and Adam's does not
+
+
+class Metric(NamedTuple):
+    """Running means, with one number for each sketched weight."""
+
+    position: np.ndarray  # x
+    trail: np.ndarray  # of Δx, over the last few steps
+    momentum: np.ndarray  # m: of the gradient, at the base's β
+    momentum_square: np.ndarray
+    step_square: np.ndarray  # of Δx / lr
+    loss_square: np.ndarray  # of the loss's own gradient
+    steps: int = 0
+    loss_samples: int = 0
+    loss_age: int = 0  # priced steps since the last of those
+
+
+def describe(weights: Weights, sketch: Sketch) -> Base:
+    groups = [block.group for block in weights.blocks]
+    rates = [1.0 if group.get("lr") is None else float(group["lr"]) for group in groups]
+    shares: np.ndarray | float = 1.0
+    if len(set(rates)) > 1:
+        each = np.repeat(rates, [len(block.params) for block in weights.blocks])
+        shares = np.repeat(each / max(rates), sketch.lengths)
+    betas = [(g.get("betas") or [g.get("momentum") or g.get("beta1") or 0])[0] for g in groups]
+    if len(directions := {bool(group.get("maximize")) for group in groups}) > 1:
+        raise ValueError("sampled constraints need the same `maximize` in every parameter group")
+    beta, sign = min(float(max(betas)), 0.99), -1.0 if True in directions else 1.0
+    linear = any("eps" not in group and "betas" not in group for group in groups)
+    return Base(max(rates), shares, beta, sign, linear)
+
+
+def start(position: np.ndarray) -> Metric:
+    zeros = np.zeros_like(position)
+    return Metric(position, zeros, zeros, zeros, zeros, zeros)
+
+
+def learn(
+    old: Metric, step: np.ndarray, gradient: np.ndarray, own: np.ndarray | None, base: Base
+) -> Metric:
+    """Take in a step, the gradient that it followed, and if known, the loss's `own` part."""
+    new = old._replace(loss_age=old.loss_age + 1 if own is None else 0)
+    # A loss with no gradient says nothing of its scale, and must not take the queues to 0.
+    if own is not None and own.dot(own) > _RESOLVED**2 * gradient.dot(gradient):
+        rate = max(1 - (1 - _LOSS_RATE) ** min(old.loss_age + 1, 8), 1 / (old.loss_samples + 1))
+        square = (1 - rate) * old.loss_square + rate * own**2
+        new = new._replace(loss_square=square, loss_samples=old.loss_samples + 1)
+    if not base.rate:
+        return new
+    steps, beta = old.steps + 1, base.beta
+    rate, momentum = max(_RATE, 1 / steps), beta * old.momentum + (1 - beta) * gradient
+    unit = rate / np.maximum(base.rate * base.shares, 1e-30) ** 2
+    return new._replace(
+        momentum=momentum,
+        momentum_square=(1 - rate) * old.momentum_square
+        + rate / (1 - beta**steps) ** 2 * momentum**2,
+        step_square=(1 - rate) * old.step_square + unit * step**2,
+        steps=steps,
+    )
+
+
+def step_sizes(metric: Metric, base: Base, counts: np.ndarray) -> np.ndarray:
+    """W = rms(Δx) / rms(m), over the largest lr, and times the weights that each stands for.
+
+    Where rms(m) is small, W tends to the mean of rms(Δx) over the mean of rms(m).
+    """
+    moved, pushed = np.sqrt(metric.step_square), np.sqrt(metric.momentum_square)
+    floors = _FLOOR * np.array([counts @ moved, counts @ pushed]) / counts.sum()
+    if not floors.all():  # nothing has moved yet
+        return counts * base.shares
+    return counts * base.shares * (moved + floors[0]) / (pushed + floors[1])

@@ -1,0 +1,223 @@
+"""The prices of sampled constraints: quoted before a step, and learned from after it.
+
+The loss gets the term Σ price · (weight / its usual weight) · value, so the user's own backward
+pass supplies Jᵀλ, fresh and whole. What is estimated here only steers λ. It cannot move the point
+where training settles, under any base optimizer.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import fetch
+from .._checks import check_count, check_number
+from .._reading import Spec
+from .._torch.pool import Mean
+from .._torch.ranks import Ranks
+from .._torch.term import LossScale
+from .._torch.threads import one_blas_thread
+from .._torch.weights import Weights
+from ..report import _Standing
+from . import metric, track
+from . import state as states
+from .plan import Plan, plan
+from .sketch import Sketch
+from .state import State
+
+MARGIN = 0.5
+REUSE = 4
+_SPARING = 2  # how much rarer a turn is when it costs a large model's pass, or a whole batch
+_PAUSE = 32  # steps, of which one has no prices if nothing else shows the loss's own gradient
+
+
+class Settings(NamedTuple):
+    margin: float
+    reuse: int
+    second_pass: bool
+
+
+class Quote(NamedTuple):
+    """What one step is to do with its sampled constraints. Every rank has the same."""
+
+    state: State  # with these constraints in it
+    plan: Plan
+    charged: list[float]  # each row's price in this step
+    prices: dict[str, np.ndarray]  # the same by name, for each unit of weight
+    wanted: dict[str, list[int]]  # the rows to differentiate
+    # Without a second pass: the name and row that this step's backward pass is spent on, if any.
+    # The weights then stay where they are.
+    spent_on: tuple[str, int] | None
+
+
+class Pricing:
+    """Args: the optimizer's, and its settings of the queue, where they apply."""
+
+    def __init__(
+        self,
+        margin: float = MARGIN,
+        reuse: int = REUSE,
+        second_pass: bool = True,
+        queue: dict[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(second_pass, bool):
+            raise TypeError(f"second_pass must be True or False, got {second_pass!r}")
+        margin = check_number("margin", margin, zero=True)
+        self.settings = Settings(margin, check_count("reuse", reuse), second_pass)
+        self.state: State | None = None
+        self.scaling = LossScale()
+        self._queue = {} if queue is None else queue
+        self._inherited: dict[str, Any] = {}  # from format 1, for constraints not yet seen again
+        self._sketch: Sketch | None = None
+
+    def sketch(self, weights: Weights) -> Sketch:
+        if self._sketch is None or not self._sketch.fits(weights):
+            self._sketch = Sketch(weights)
+        return self._sketch
+
+    def quote(
+        self,
+        specs: dict[str, Spec],
+        weights: Weights,
+        earlier: Quote | None,
+        stalled: set[str],
+    ) -> Quote:
+        """The prices for a step with these constraints. It changes nothing.
+
+        Args:
+            earlier: The quote for this step's previous micro-batch.
+            stalled: The constraints that seem impossible. Their queues stop growing.
+        """
+        sketch, (margin, reuse, second_pass) = self.sketch(weights), self.settings
+        state = self.state
+        if state is None or state.identity != sketch.identity:
+            state = states.start(metric.start(np.zeros(len(sketch.counts))), sketch.identity, state)
+        state = states.regroup(state, specs)
+        for name in self._inherited.keys() & specs.keys():
+            state = states.inherit(state, name, self._inherited[name])
+        base, spans = metric.describe(weights, sketch), state.table.rows
+        with one_blas_thread():
+            planned = plan(state, base, margin, self._queue, stalled)
+        charged, every = [0.0] * len(state.rows), second_pass and reuse == 1
+        wanted = {
+            name: [
+                n for n, row in enumerate(state.rows[spans[name]]) if every or row.due(second_pass)
+            ]
+            for name in specs
+        }
+        spent_on = None
+        if not second_pass:
+            first = min(((name, row) for name in wanted for row in wanted[name]), default=None)
+            spent_on, wanted = earlier.spent_on if earlier else first, {name: [] for name in specs}
+        if spent_on:
+            charged[spans[spent_on[0]].start + spent_on[1]] = 1.0
+        elif state.metric.loss_age < _PAUSE - 1:
+            charged = planned.prices
+        unit = np.array(
+            [
+                base.sign * c / (r.usual or math.inf)
+                for c, r in zip(charged, state.rows, strict=True)
+            ]
+        )
+        return Quote(state, planned, charged, {n: unit[spans[n]] for n in specs}, wanted, spent_on)
+
+    def position(self, quote: Quote | None, weights: Weights, ranks: Ranks) -> np.ndarray | None:
+        """The sketched weights as last seen, or None if there is nothing to track."""
+        sketch, state = self.sketch(weights) if quote or self.state else None, self.state
+        if sketch and state and state.identity == sketch.identity:
+            return state.metric.position
+        if sketch is None or quote is None:
+            return None
+        (position,) = fetch([sketch.take(weights.params)])
+        return ranks.sum(position) if ranks.sharded else position
+
+    def advance(
+        self,
+        quote: Quote | None,
+        means: dict[str, Mean],
+        gradient: np.ndarray,
+        before: np.ndarray | None,
+        after: np.ndarray | None,
+        weights: Weights,
+    ) -> tuple[State | None, dict[str, _Standing]]:
+        """The state after a step from `before` to `after`, and how things stood at its start."""
+        if before is None or after is None:
+            return self.state, {}
+        state = quote.state if quote else self.state and states.regroup(self.state, {})
+        if state is None or not state.table.specs:
+            return None, {}
+        sketch, (_, reuse, second_pass) = self.sketch(weights), self.settings
+        cheap = second_pass and (sketch.whole or reuse == 1)
+        interval = reuse if cheap else _SPARING * reuse
+        move = track.Move(before, after, sketch, metric.describe(weights, sketch))
+        sample, rows = track.collect(state, means), [row.copy() for row in state.rows]
+        state = state._replace(rows=rows, duals=quote.plan.duals if quote else state.duals)
+        if quote is not None:
+            state = _learn(
+                state, quote, sample, move, gradient if move.base.sign > 0 else -gradient
+            )
+            if sample.fresh or state.countdown % interval == 0:
+                state = track.refresh(state, sample, move, reuse)
+        for n, row in enumerate(rows):
+            row.observe(sample.given[n], sample.figures[n], sample.weights[n])
+        if quote is None:
+            prices, lags = [row.price for row in rows], [row.lag for row in rows]
+            return track.follow(state, move, prices, lags, reuse), {}
+
+        standings = _standings(state, quote.plan, means)
+        if quote.spent_on:
+            state = state._replace(metric=state.metric._replace(position=before))
+        else:
+            state = track.follow(state, move, quote.charged, quote.plan.lags, reuse)
+        countdown = track.take_turns(state, quote.plan.near, interval, cheap)
+        return state._replace(countdown=countdown), standings
+
+    def commit(self, state: State | None, scaling: LossScale) -> None:
+        self.state, self.scaling = state, scaling
+        for name in self._inherited.keys() & state.table.specs.keys() if state else ():
+            del self._inherited[name]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "settings": {"margin": self.settings.margin, "reuse": self.settings.reuse},
+            "scaling": self.scaling._asdict(),
+            "state": self.state and states.to_dict(self.state),
+            "inherited": self._inherited,
+        }
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        self.settings = self.settings._replace(**saved["settings"])
+        self.scaling, self._inherited = LossScale(**saved["scaling"]), saved["inherited"]
+        self.state = saved["state"] and states.from_dict(saved["state"])
+
+
+def _learn(
+    state: State, quote: Quote, sample: track.Sample, move: track.Move, gradient: np.ndarray
+) -> State:
+    """Put the step's gradient to use: in the metric, or as the row that the pass was spent on."""
+    columns = zip(quote.charged, sample.weights, state.rows, strict=True)
+    applied = [price * weight / (row.usual or math.inf) for price, weight, row in columns]
+    if quote.spent_on:
+        index = quote.charged.index(1.0)
+        state.rows[index].gradient.tried, state.rows[index].gradient.turn = True, False
+        if applied[index]:
+            sample.fresh[index] = gradient / applied[index]
+        return state
+    own = track.own_gradient(gradient, applied, sample)
+    step = move.after - move.before
+    return state._replace(metric=metric.learn(state.metric, step, gradient, own, move.base))
+
+
+def _standings(state: State, planned: Plan, means: dict[str, Mean]) -> dict[str, _Standing]:
+    entries, _ = state.table.linearise(state.rows)
+    standings = {}
+    for name in means:
+        span = state.table.entries[name]
+        standings[name] = _Standing(
+            values=[e.value if e.sightings else math.nan for e in entries[span]],
+            errors=[e.error if e.sightings > 1 else math.nan for e in entries[span]],
+            multipliers=[dual.multiplier for dual in planned.duals[span]],
+            queues=np.array([(dual.lower, dual.upper) for dual in planned.duals[span]]).T,
+            spent=planned.spent[span],
+        )
+    return standings

@@ -1,0 +1,1 @@
+"""The step that all the optimizers share."""

@@ -1,0 +1,101 @@
+"""Warnings about a constraint that need many steps of evidence. Each is given once."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .._torch.pool import Mean
+from ..report import _label
+
+# Progress toward a limit is judged over windows of steps that fail to meet it.
+_EXACT_WINDOW, _SAMPLED_WINDOW = 25, 100
+_NOISY = 300  # steps in which the error is larger than the limit, less those in which it is not
+_SUSPECT = 100  # steps in a row whose logits could be probabilities
+
+
+class Alarms(NamedTuple):
+    stuck: float = 0  # steps that failed to meet a limit, less those since that did not
+    marks: tuple[float, ...] = ()  # the least violation so far, at the ends of the last windows
+    closest: float = 0.0
+    noisy: int = 0
+    suspect: int = 0
+    given: tuple[str, ...] = ()
+    first: float | None = None  # the first value seen
+
+    @property
+    def stalled(self) -> bool:
+        """Whether progress has stopped, or is dying away so fast that it will end far short."""
+        if len(self.marks) < 3:
+            return False
+        oldest, middle, left = self.marks
+        earlier, last = oldest - middle, middle - left
+        return last <= 0.005 * left or last < min(earlier, left) / 2
+
+
+def advance(
+    old: Alarms, name: str, mean: Mean, status: dict[str, list[float]], spent: Sequence[float]
+) -> tuple[Alarms, list[str]]:
+    """The counts after one more step, and the warnings that it sets off."""
+    spec, violation = mean.spec, sum(status["violation"])
+    entries = zip(spent, status["violation"], status["error"], strict=True)
+    # By chance alone, one of n limits seems broken by up to √(2 ln n) standard errors.
+    count = sum(map(math.isfinite, status["lower"] + status["upper"]))
+    chance = math.sqrt(2 * math.log(count or 1))
+    failed = max(used * (excess > chance * error) for used, excess, error in entries)
+    stuck, marks, closest = (
+        old.stuck,
+        old.marks,
+        min(old.closest, violation) if old.stuck else violation,
+    )
+    window = _SAMPLED_WINDOW if spec.sampled else _EXACT_WINDOW
+    if not violation or not (failed or stuck):
+        stuck, marks = 0, ()
+    elif not failed:
+        stuck = max(stuck - 1, 0)
+    elif (stuck := stuck + failed) > len(marks) * window:
+        stuck, marks = min(stuck, 2 * window + 1), (*marks[-2:], closest)
+    entry = _too_noisy(status) if spec.sampled and len(marks) < 2 else None
+    noisy = max(old.noisy - 1, 0) if entry is None else old.noisy + 1
+    suspect = old.suspect + 1 if mean.suspect else 0
+    first = status["value"][0] if old.first is None else old.first
+    new = Alarms(stuck, marks, closest, noisy, suspect, old.given, first)
+
+    found = {}
+    if new.stalled:
+        found["stuck"] = (
+            f"constraint {name!r} is {violation:.3g} beyond its limits, and steps bring it no "
+            "closer. The limit may be impossible or conflict with another, the value's gradient "
+            "may be zero, or the learning rate or gamma may be too small"
+        )
+        if spec.kind == "kl" and first > 1e-6:
+            found["stuck"] += (
+                f". The model and the reference differed by {first:.3g} before any step. If they "
+                "have the same weights, the cause is dropout or BatchNorm in training mode: turn "
+                "dropout off, or compute both in evaluation mode"
+            )
+    if noisy >= _NOISY and entry is not None:
+        found["noisy"] = (
+            f"constraint {_label(name, spec.names, entry, spec.size)!r} has too few samples for "
+            f"its limit: its value is known only to ±{status['error'][entry]:.2g}, so it may be "
+            "broken while the report shows it met. If a group is too rare, sample it more often. "
+            "Otherwise use larger batches, or loosen the limit"
+        )
+    if suspect >= _SUSPECT:
+        found["suspect"] = (
+            f"constraint {name!r} has had only logits between 0 and 1 for {_SUSPECT} steps. If "
+            "they are probabilities, it measures the wrong thing: pass the scores from before the "
+            "sigmoid or softmax"
+        )
+    if not (fresh := [kind for kind in found if kind not in old.given]):
+        return new, []
+    return new._replace(given=(*old.given, *fresh)), [found[kind] for kind in fresh]
+
+
+def _too_noisy(status: dict[str, list[float]]) -> int | None:
+    """An entry near a limit, whose error is larger than that limit, or than half of the band."""
+    columns = status["value"], status["error"], status["lower"], status["upper"]
+    for entry, (value, error, lower, upper) in enumerate(zip(*columns, strict=True)):
+        room = (upper - lower) / 2 if upper - lower < math.inf else min(abs(lower), abs(upper))
+        if 0 < room < error and abs(min(value - lower, upper - value)) < 2 * error:
+            return entry
+    return None

@@ -1,0 +1,114 @@
+"""What is kept of past steps: their count, the queues, and each constraint's record."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from .._exact.linearisation import Linearisation
+from .._torch.pool import Mean
+from ..queue import _Queues
+from ..report import Report, Status, _Standing
+from . import alarms
+from .alarms import Alarms
+
+
+class _Record(NamedTuple):
+    status: dict[str, list[float]]  # the fields of `Status`, flat
+    shape: tuple[int, ...]
+    names: tuple[str, ...] | None
+    alarms: Alarms
+
+
+class History:
+    def __init__(self, queue: _Queues) -> None:
+        self.queue = queue
+        self.rounds = 0
+        self.extra: dict[str, Any] = {}  # the algorithm's own state
+        self._records: dict[str, _Record] = {}
+
+    def earlier(self, name: str) -> _Record | None:
+        return self._records.get(name)
+
+    def stalled(self) -> set[str]:
+        return {name for name, record in self._records.items() if record.alarms.stalled}
+
+    def queues(self, linear: Linearisation, *between: int) -> np.ndarray:
+        """Last round's queues, of shape (2, *between, N), with 0 for those that are new."""
+        queues = np.zeros((2, *between, len(linear.values)))
+        for name, span in linear.spans.items():
+            self.queue._read(name, queues[..., span])
+        return queues
+
+    def multipliers(self, linear: Linearisation) -> np.ndarray:
+        multipliers = np.zeros(len(linear.values))
+        for name, span in linear.spans.items():
+            if name in self._records:
+                multipliers[span] = self._records[name].status["multiplier"]
+        return multipliers
+
+    def record(self, name: str, now: _Standing, mean: Mean) -> list[str]:
+        """Store what a finished step found. Returns the warnings that it sets off."""
+        before, (lower, upper) = self._records.get(name), mean.spec.limits.tolist()
+        totals = before.status["total_violation"] if before else [0.0] * len(lower)
+        queues = now.queues if now.queues.ndim == 2 else now.queues.max(1)
+        below, above = queues.tolist()
+        violation, longest, sides = [], [], [False, False]
+        for n, value in enumerate(now.values):
+            known = not math.isnan(value)
+            low, high = known and lower[n] > -math.inf, known and upper[n] < math.inf
+            violation.append(max(lower[n] - value, value - upper[n], 0.0) if known else 0.0)
+            longest.append(max(below[n] * low, above[n] * high))
+            sides = [sides[0] or low, sides[1] or high]
+        status = {
+            "value": now.values,
+            "lower": lower,
+            "upper": upper,
+            "violation": violation,
+            "total_violation": [a + b for a, b in zip(totals, violation, strict=True)],
+            "queue": longest,
+            "multiplier": now.multipliers,
+            "error": now.errors,
+        }
+        counts, messages = alarms.advance(
+            before.alarms if before else Alarms(), name, mean, status, now.spent
+        )
+        self._records[name] = _Record(status, mean.spec.shape, mean.spec.names, counts)
+        self.queue._write(name, now.queues, sides)
+        return messages
+
+    def report(self) -> Report:
+        report = Report()
+        for name, record in self._records.items():
+            fields = {
+                k: torch.tensor(v, dtype=torch.float64).reshape(record.shape)
+                for k, v in record.status.items()
+            }
+            report[name] = Status(**fields)
+            if record.names:
+                report.names[name] = record.names
+        return report
+
+    def state_dict(self) -> dict[str, Any]:
+        records = {
+            name: record._asdict() | {"alarms": record.alarms._asdict()}
+            for name, record in self._records.items()
+        }
+        queue = {key: buffer.tolist() for key, buffer in self.queue.state_dict().items()}
+        return {"rounds": self.rounds, "queue": queue, "records": records, "extra": self.extra}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._records = {
+            name: _Record(
+                saved["status"],
+                tuple(saved["shape"]),
+                saved["names"] and tuple(saved["names"]),
+                Alarms(**saved["alarms"]),
+            )
+            for name, saved in state["records"].items()
+        }
+        self.rounds, self.extra = state["rounds"], state["extra"]
+        self.queue.load_state_dict(
+            {k: torch.tensor(np.array(v)) for k, v in state["queue"].items()}
+        )

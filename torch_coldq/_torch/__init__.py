@@ -1,0 +1,1 @@
+"""What depends on how torch works inside. Every use of a private torch name is here."""

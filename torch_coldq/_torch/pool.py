@@ -1,0 +1,94 @@
+"""Weighted means of figures and rows, over micro-batches and then over ranks."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import divide
+from .._reading import Reading, Spec
+from .ranks import Ranks
+from .weights import Weights
+
+
+class Row(NamedTuple):
+    weight: float
+    gradient: (
+        Any  # a whole vector for an exact constraint; an array on the sketch for a sampled one
+    )
+
+
+class Mean(NamedTuple):
+    """All that one step has seen of one constraint, row by row."""
+
+    spec: Spec
+    figure: np.ndarray
+    weight: np.ndarray
+    wanted: list[int]  # the rows to differentiate in this step
+    rows: dict[int, Row]  # those of them that were seen
+    suspect: bool = False
+
+    @staticmethod
+    def of(spec: Spec, reading: Reading | None, wanted: list[int], rows: dict[int, Row]) -> "Mean":
+        """From one micro-batch. Without a reading, the constraint was not seen on this rank."""
+        if reading is None:
+            return Mean(spec, np.zeros(spec.rows), np.zeros(spec.rows), wanted, rows)
+        return Mean(spec, reading.figure, reading.weight, wanted, rows, reading.suspect)
+
+    def merged(self, other: "Mean") -> "Mean":
+        """With another micro-batch, whose limits replace these. It writes over `other`'s rows."""
+        weight, rows = self.weight + other.weight, self.rows | other.rows
+        for index in self.rows.keys() & other.rows.keys():
+            old, new = self.rows[index], other.rows[index]
+            total = old.weight + new.weight
+            gradient = new.gradient
+            gradient += (old.gradient - gradient) * (old.weight / total)
+            rows[index] = Row(total, gradient)
+        figure = self.figure + (other.figure - self.figure) * divide(other.weight, weight)
+        return Mean(other.spec, figure, weight, self.wanted, rows, self.suspect and other.suspect)
+
+
+def pack(means: dict[str, Mean], sketch_size: int) -> list[np.ndarray]:
+    """This rank's small sums, for `unpack` to read once they are summed over the ranks."""
+    parts = []
+    for _, mean in sorted(means.items()):
+        parts += [mean.weight * mean.figure, mean.weight, np.array([mean.suspect])]
+        for index in mean.wanted if mean.spec.sampled else ():
+            row = mean.rows.get(index)
+            parts.append(row.weight * row.gradient if row else np.zeros(sketch_size))
+    return parts
+
+
+def unpack(
+    means: dict[str, Mean], sums: np.ndarray, sketch_size: int, weights: Weights, ranks: Ranks
+) -> dict[str, Mean]:
+    """The means over all the ranks. Each exact row takes a collective of its own."""
+    pooled, end = {}, 0
+
+    def take(count: int) -> np.ndarray:
+        nonlocal end
+        return sums[end : (end := end + count)]
+
+    for name, mean in sorted(means.items()):
+        total, weight, suspects = take(mean.spec.rows), take(mean.spec.rows), take(1)
+        rows = {}
+        for index in mean.wanted:
+            sketched = take(sketch_size) if mean.spec.sampled else None
+            if not (everyone := float(weight[index])):
+                continue
+            if sketched is not None:
+                rows[index] = Row(everyone, sketched / everyone)
+            elif ranks.sharded:  # FSDP2's backward pass has pooled it already
+                rows[index] = mean.rows[index]
+            else:
+                mine = mean.rows.get(index) or Row(0.0, weights.zeros())
+                rows[index] = Row(everyone, ranks.sum_(mine.gradient * (mine.weight / everyone)))
+        suspect = bool(suspects[0] == ranks.count)
+        pooled[name] = Mean(mean.spec, divide(total, weight), weight, mean.wanted, rows, suspect)
+    return {name: pooled[name] for name in means}
+
+
+def pool(means: dict[str, Mean], weights: Weights, ranks: Ranks) -> dict[str, Mean]:
+    """Exact constraints' means over all the ranks."""
+    if ranks.count == 1 or not means:
+        return means
+    return unpack(means, ranks.sum(np.hstack(pack(means, 0))), 0, weights, ranks)

@@ -1,0 +1,80 @@
+"""Adding Σ price · value to a loss's gradient, while the loss's own value stays as it is."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import count
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+# A gradient that arrives at the loss with a factor this large carries a loss scale, which someone
+# will divide out again, so the term must carry it too. A smaller factor, such as 1/k for
+# accumulation, weighs the loss alone: the term's own weights already add up over micro-batches.
+_LEAST_SCALE = 16.0
+_ORDER = count(1)
+
+
+class LossScale(NamedTuple):
+    """What the last step showed of how the user's loop scales the loss."""
+
+    parts: float = 1.0  # the loss scale, over the factor that reaches one micro-batch's loss
+    certain: bool = False  # a GradScaler is at work, however small its scale
+
+
+def loss_scale(upstream: list[float], scaler: bool, told: float | None) -> tuple[float, LossScale]:
+    """A step's loss scale, from the factors that reached its losses or as a GradScaler told it."""
+    if not (scaler or max(upstream) >= _LEAST_SCALE) or not 0 < sum(upstream) < float("inf"):
+        return 1.0, LossScale(len(upstream), scaler)
+    scale = told or sum(upstream)
+    return scale, LossScale(scale * len(upstream) / sum(upstream), scaler)
+
+
+@dataclass
+class Receipt:
+    """What the user's backward pass did with one result of `constrain`."""
+
+    upstream: Tensor | None = None  # the factor that reached the loss
+    gradient: Tensor | None = None  # all of `.grad` just after the pass, before any clipping
+    order: int = 0  # higher for a later pass
+
+
+def with_term(
+    loss: Tensor,
+    values: Sequence[Tensor],
+    prices: Sequence[Tensor],
+    scaling: LossScale,
+    read_gradient: Callable[[], Tensor],
+    alone: bool,
+) -> tuple[Tensor, Receipt]:
+    """The loss with the term in its gradient, and the receipt that its backward pass fills in.
+
+    With `alone`, the gradient is the term's and not the loss's.
+    """
+    receipt = Receipt()
+
+    def seeds(upstream: Tensor) -> list[Tensor]:
+        def finish() -> None:
+            receipt.gradient, receipt.order = read_gradient(), next(_ORDER)
+
+        # Queued twice, so as to run after DDP's and FSDP2's own last steps.
+        queue = torch.autograd.Variable._execution_engine.queue_callback
+        queue(lambda: queue(finish))
+        receipt.upstream = size = (upstream.float() if upstream.itemsize < 4 else upstream).abs()
+        size = size.reshape(()) if size.ndim else size
+        scaled = size >= (0 if scaling.certain else _LEAST_SCALE)
+        factor = torch.where(scaled, size * scaling.parts, size.sign())
+        return [0 * upstream if alone else upstream, *(p * factor.to(p.device) for p in prices)]
+
+    return _Term.apply(seeds, loss, *values), receipt
+
+
+class _Term(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, seeds: Callable[..., Any], loss: Tensor, *values: Tensor) -> Tensor:
+        ctx.seeds = seeds
+        return loss.clone()
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *ctx.seeds(upstream)

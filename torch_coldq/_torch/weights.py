@@ -1,0 +1,236 @@
+"""The trainable parameters, seen as the one vector x."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from ..domains import _Domain, _Product
+
+Group = dict[str, Any]
+Layout = list[list[int]]  # each trainable parameter's position and size, on this rank
+
+
+class Block(NamedTuple):
+    """One parameter group's part of x."""
+
+    group: Group
+    span: slice
+    params: list[Tensor]
+
+
+def is_trainable(param: Tensor) -> bool:
+    """A lazy module's parameter is, once its first forward pass has given it a shape."""
+    return param.requires_grad and not is_lazy(param)
+
+
+class Weights:
+    """Trainers swap, freeze and add parameters at any time, so ask `still_fit` before each use.
+
+    Under FSDP2 the vector is this rank's shard. It is never less precise than float32.
+    """
+
+    def __init__(self, groups: list[Group]) -> None:
+        self.params: list[Tensor] = []
+        self.blocks: list[Block] = []
+        layout: Layout = []
+        size = position = 0
+        # Groups under the optimizer's domain come first, so that every domain covers one span.
+        for group in sorted(groups, key=lambda group: group.get("domain") is not None):
+            start, members = size, []
+            for param in dict.fromkeys(group["params"]):
+                position += 1
+                if is_trainable(param):
+                    members.append(param)
+                    layout.append([position, local(param).numel()])
+                    size += layout[-1][1]
+            if members:
+                self.params += members
+                self.blocks.append(Block(group, slice(start, size), members))
+        if not self.params:
+            raise ValueError("the optimizer has no parameter with requires_grad=True")
+        self.layout, self.size = layout, size
+        self.dtypes = {param.dtype for param in self.params}
+        self.dtype = torch.float64 if torch.float64 in self.dtypes else torch.float32
+        self.device = self.params[0].device
+        self._scattered = any(param.device != self.device for param in self.params[1:])
+        self.mesh = getattr(self.params[0], "device_mesh", None)
+        self._check()
+        self._groups, self._held = list(groups), [list(group["params"]) for group in groups]
+        self._signature = _signature(groups)
+
+    def still_fit(self, groups: list[Group]) -> bool:
+        return self._signature == _signature(groups)
+
+    def _check(self) -> None:
+        if not all(dtype.is_floating_point for dtype in self.dtypes):
+            raise TypeError("complex parameters are not supported: use torch.view_as_real")
+        if hasattr(self.params[0], "_is_flat_param") or hasattr(self.params[0], "_fsdp_flattened"):
+            raise ValueError("FullyShardedDataParallel is not supported: use fully_shard (FSDP2)")
+        if not any(hasattr(param, "device_mesh") for param in self.params):
+            return
+        for param in self.params:
+            placements: Sequence[Any] = getattr(param, "placements", ())
+            if len(placements) != 1 or not placements[0].is_shard():
+                raise ValueError(
+                    "with FSDP2, every trainable parameter must be sharded over one "
+                    "one-dimensional mesh: call fully_shard on the root module, with such a mesh"
+                )
+
+    def zeros(self) -> Tensor:
+        return torch.zeros(self.size, dtype=self.dtype, device=self.device)
+
+    def flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
+        """A new vector from one tensor for each parameter, where None is zeros."""
+        pieces = []
+        for tensor, (_, size) in zip(tensors, self.layout, strict=True):
+            if tensor is None:
+                tensor = torch.zeros((), dtype=self.dtype, device=self.device).expand(size)
+            elif tensor.is_sparse:
+                tensor = tensor.to_dense()
+            elif self.mesh is not None:
+                tensor = local(tensor)
+            pieces.append((tensor.to(self.device) if self._scattered else tensor).flatten())
+        vector = torch.cat(pieces) if len(pieces) > 1 else pieces[0].clone()
+        return vector if vector.dtype == self.dtype else vector.to(self.dtype)
+
+    def read(self) -> Tensor:
+        return self.flatten(self.params)
+
+    def gradient(self) -> Tensor:
+        return self.flatten([param.grad for param in self.params])
+
+    def split(self, vector: Tensor) -> Sequence[Tensor]:
+        if len(self.layout) == 1:
+            return [vector]
+        return vector.split_with_sizes([size for _, size in self.layout])
+
+    def write(self, vector: Tensor) -> None:
+        for param, piece in zip(self.params, self.split(vector), strict=True):
+            target = param if self.mesh is None else local(param)
+            target.copy_(piece.view_as(target))
+        torch.clear_autocast_cache()  # or the next forward pass would use the old weights
+
+    def spread(self, numbers: list[float]) -> Tensor:
+        """One number for each group as one for each weight, or as a scalar if all are equal."""
+        if len(set(numbers)) == 1:
+            return torch.scalar_tensor(numbers[0], dtype=self.dtype, device=self.device)
+        vector = self.zeros()
+        for block, number in zip(self.blocks, numbers, strict=True):
+            vector[block.span] = number
+        return vector
+
+    def domain(self, default: _Domain | None) -> _Domain | None:
+        """X: a group's own domain covers that group, and `default` covers the rest together."""
+        shared = [block for block in self.blocks if block.group.get("domain") is None]
+        covered = [(b.group["domain"], b.span, b.params) for b in self.blocks[len(shared) :]]
+        if shared and default is not None:
+            members = [param for block in shared for param in block.params]
+            covered.append((default, slice(0, shared[-1].span.stop), members))
+        for domain, _, _ in covered:
+            if self.mesh is not None and not isinstance(getattr(domain, "lower", None), float):
+                raise ValueError(
+                    "with FSDP2 the domain must be a Box with numbers for bounds. "
+                    "Give any other limit to observe(), as a Constraint"
+                )
+        like = torch.empty(0, dtype=self.dtype, device=self.device) if covered else self.params[0]
+        parts = [(span, domain._fit(params, like)) for domain, span, params in covered]
+        if len(parts) == 1 and parts[0][0] == slice(0, self.size):
+            return parts[0][1]
+        return _Product(parts) if parts else None
+
+    @contextmanager
+    def gradients_replaced(self, gradients: Sequence[Tensor | None]) -> Iterator[None]:
+        kept = [param.grad for param in self.params]
+        try:
+            for param, gradient in zip(self.params, gradients, strict=True):
+                param.grad = gradient
+            yield
+        finally:
+            for param, gradient in zip(self.params, kept, strict=True):
+                param.grad = gradient
+
+    def gradients_plus(self, vector: Tensor) -> list[Tensor | None]:
+        """`.grad` + `vector`, for each parameter. One that neither reaches stays None."""
+        sums: list[Tensor | None] = []
+        for param, piece in zip(self.params, self.split(vector), strict=True):
+            if (gradient := param.grad) is None and self.mesh is None and not piece.any():
+                sums.append(None)
+            elif gradient is not None and gradient.is_sparse:
+                sums.append(
+                    gradient + piece.view_as(param).to(param).to_sparse(gradient.sparse_dim())
+                )
+            else:
+                sums.append(
+                    total := torch.zeros_like(param) if gradient is None else gradient.clone()
+                )
+                local(total).add_(piece.view_as(local(total)).to(local(total).device))
+        return sums
+
+    def norms(self, tensors: Sequence[Tensor | None]) -> Tensor:
+        """The norm of each tensor that is not None. It is rough, and only for finding overflow."""
+        present = [t._values() if t.is_sparse else local(t) for t in tensors if t is not None]
+        if not present:
+            return torch.zeros(0, device=self.device)
+        norms = torch._foreach_norm(present, dtype=self.dtype)
+        return torch.stack([norm.to(self.device) for norm in norms] if self._scattered else norms)
+
+    def gradient_norms(self) -> Tensor:
+        return self.norms([param.grad for param in self.params])
+
+    def check_gradients(self, norms: np.ndarray) -> None:
+        """Raise unless the gradients with these norms are finite, and small enough to square."""
+        params = [param for param in self.params if param.grad is not None]
+        for param, norm in zip(params, norms.tolist(), strict=True):
+            if not norm < 1e60:
+                raise ValueError(
+                    f"the loss's gradient is not finite for a parameter of shape "
+                    f"{tuple(param.shape)}, so the step was not taken"
+                )
+
+    def check_fits(self, vector: Tensor, what: str = "the new point") -> None:
+        """Raise unless `vector` is finite in the parameters' dtypes."""
+        narrow = vector.half().float() if torch.float16 in self.dtypes else vector
+        if not math.isfinite(narrow.sum()):
+            raise not_finite(what)
+
+
+def _signature(groups: list[Group]) -> list[Any]:
+    """All that `Weights` depends on. It holds on to these objects, so their ids stay theirs."""
+    return [
+        (
+            id(group),
+            group.get("domain") is None,
+            [(id(p), is_trainable(p) and (p.shape, p.dtype, p.device)) for p in group["params"]],
+        )
+        for group in groups
+    ]
+
+
+def not_finite(what: str) -> ValueError:
+    return ValueError(f"{what} is not finite, so the step was not taken: check lr and eps")
+
+
+def scale_(tensors: Sequence[Tensor], factors: list[float]) -> None:
+    torch._foreach_mul_(list(tensors), factors)
+
+
+def local(tensor: Tensor) -> Tensor:
+    """This rank's part of a tensor."""
+    return getattr(tensor, "_local_tensor", tensor)
+
+
+def local_indices(param: Tensor, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where these flat indices of a parameter lie on this rank, and which of them it holds."""
+    if not hasattr(param, "device_mesh"):
+        return indices, np.ones(len(indices), dtype=bool)
+    mesh, axis, shape = param.device_mesh, param.placements[0].dim, local(param).shape  # type: ignore[attr-defined]
+    places = np.array(np.unravel_index(indices, param.shape))
+    places[axis] -= mesh.get_local_rank() * math.ceil(param.shape[axis] / mesh.size())
+    held = (places[axis] >= 0) & (places[axis] < shape[axis])
+    return np.ravel_multi_index(tuple(places * held), np.maximum(shape, 1).tolist()), held
