@@ -56,7 +56,7 @@ def plan(state: State, base: Base, margin: float, queue: dict[str, Any], stalled
     duals, rooms, bounds = [], [], []
     for n, (entry, limits) in enumerate(zip(entries, state.table.limits(), strict=True)):
         floor, frozen = _floor(float(energies[n]), sizes[n], entry, base), names[n] in stalled
-        duals.append(_queues(state.duals[n], entry, limits, floor, queue, frozen))
+        duals.append(_queues(state.duals[n], entry, limits, floor, queue, frozen, base.linear))
         rooms.append(_room(entry, limits, margin, state.table.specs[names[n]].smooth))
         free = entry.live and entry.sketched and gains[n] > 1e-200
         bounds.append((duals[n].lower, duals[n].upper) if free else (0.0, 0.0))
@@ -120,20 +120,26 @@ def _warmth(entry: Entry, base: Base) -> float:
 
 
 def _queues(
-    last: Dual, entry: Entry, limits: list[float], floor: float, given: dict[str, Any], frozen: bool
+    last: Dual,
+    entry: Entry,
+    limits: list[float],
+    floor: float,
+    given: dict[str, Any],
+    frozen: bool,
+    linear: bool,
 ) -> Dual:
     """Equation (8) where the user has set γ. Otherwise, with the measured `floor` as γ:
 
         Q ← (0.995 + 0.025 · [violated, with λ at Q]) Q,   within [γ, 5γ]
 
     The growth compounds because E says little near the loss's own minimum, where it rises with the
-    price. A queue that is not in full use also falls with γ. A `frozen` one does not grow, or the
-    price of an impossible limit would have no end.
+    price. A `frozen` queue does not grow, or the price of an impossible limit would have no end.
+    Under a `linear` base, which a high price can ruin, one that is not in full use falls with γ.
     """
     horizon = given.get("horizon")
     eta = given.get("eta") or (1 / horizon if horizon else _DECAY)
     gamma = given.get("gamma") or (horizon and given["epsilon"] * horizon)
-    queues = []
+    queues, fall = [], floor / max(last.floor, floor) if linear else 1
     for before, excess in (
         (last.lower, limits[0] - entry.value),
         (last.upper, entry.value - limits[1]),
@@ -144,7 +150,7 @@ def _queues(
             queues.append(max((1 - eta) * before + max(excess, 0) * (before > 0), gamma))
         else:
             pressed = excess > 0 and abs(last.multiplier) >= 0.999 * before > 0
-            change = 1 - eta + _GROWTH if pressed else (1 - eta) * floor / max(last.floor, floor)
+            change = 1 - eta + _GROWTH if pressed else (1 - eta) * fall
             grown = min(change * before, _CEILING * floor)
             queues.append(min(max(grown, floor), before if frozen and before else math.inf))
     lower, upper = queues
