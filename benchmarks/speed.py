@@ -152,5 +152,5 @@ def main() -> None:
         seconds = take_turns({name: make(method) for name, method in contenders.items()}, calls)
         ratios = [spread(seconds[name] / seconds["Adam"]) for name in list(contenders)[1:]]
         against = spread(seconds["constrain"] / seconds["Cooper"])
-        rows.append([label, f"{1e3 * np.median(seconds['Adam']):.2g}", *ratios, against])
+        rows.append([label, f"{1e3 * np.median(seconds['Adam']):.3g}", *ratios, against])
     print_table(["× Adam", "Adam, ms", *list(contenders)[1:], "constrain × Cooper"], rows)
