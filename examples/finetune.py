@@ -127,6 +127,10 @@ def main(arguments: list[str] | None = None) -> None:
         rows,
     )
     print(f"As the optimizer saw it at the end:\n{trainer.coldq.report()}\n\nChecked:\n{found}")
+    print(
+        "Expect the seen text to end a little inside the limit. From small batches the optimizer "
+        "knows the value only to within the error that it reports, and aims about that far inside."
+    )
 
     logs = [entry for entry in trainer.state.log_history if "loss" in entry]
     figure, axes = panels(2)
