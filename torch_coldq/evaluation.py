@@ -16,7 +16,7 @@ from ._checks import ConstraintWarning, check_number
 from ._reading import Spec, read
 from ._torch.ranks import Ranks
 from .constraint import _Constraints
-from .report import _table
+from .report import _scalars, _table
 
 __all__ = ["Evaluation", "Finding", "evaluate"]
 
@@ -76,15 +76,7 @@ class Evaluation(dict[str, Finding]):
 
     def scalars(self, prefix: str = "constraints/") -> dict[str, float]:
         """The finite values and errors as a flat dict, named as in `Report.scalars`."""
-        figures = {}
-        for name, finding in self.items():
-            for key in ("value", "error"):
-                numbers = getattr(finding, key).flatten().tolist()
-                for entry, number in enumerate(numbers):
-                    if np.isfinite(number):
-                        label = name if len(numbers) == 1 else f"{name}/{entry}"
-                        figures[f"{prefix}{label}/{key}"] = number
-        return figures
+        return _scalars(prefix, self, ["value", "error"], lambda _, number: np.isfinite(number))
 
     def __repr__(self) -> str:
         cells = {}

@@ -1,6 +1,7 @@
 """How each constraint stands."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
@@ -66,15 +67,10 @@ class Report(dict[str, Status]):
         The entries of a constraint with several are "name/0", "name/1" and so on. An error of 0
         is left out.
         """
-        figures = {}
-        for name, status in self.items():
-            for key in (column.name for column in fields(status)):
-                numbers = getattr(status, key).flatten()
-                shown = numbers > 0 if key == "error" else numbers.isfinite()
-                for entry in shown.nonzero().flatten().tolist():
-                    label = name if len(numbers) == 1 else f"{name}/{entry}"
-                    figures[f"{prefix}{label}/{key}"] = numbers[entry].item()
-        return figures
+        keys = [column.name for column in fields(Status)]
+        return _scalars(
+            prefix, self, keys, lambda k, n: n > 0 if k == "error" else math.isfinite(n)
+        )
 
     def __repr__(self) -> str:
         sampled = any(status.error.any() for status in self.values())
@@ -94,6 +90,21 @@ class _Standing(NamedTuple):
     multipliers: list[float]
     queues: np.ndarray  # (2, ..., entries): the lower side, then the upper
     spent: Sequence[float]  # from 0 to 1: how surely the step could do no more for it
+
+
+def _scalars(
+    prefix: str, results: Mapping[str, Any], keys: list[str], shown: Callable[[str, float], bool]
+) -> dict[str, float]:
+    """These fields of each constraint's result, entry by entry, under the names that are logged."""
+    figures = {}
+    for name, result in results.items():
+        for key in keys:
+            numbers = getattr(result, key).flatten().tolist()
+            for entry, number in enumerate(numbers):
+                if shown(key, number):
+                    label = name if len(numbers) == 1 else f"{name}/{entry}"
+                    figures[f"{prefix}{label}/{key}"] = number
+    return figures
 
 
 def _label(name: str, names: Sequence[str] | None, entry: int, count: int) -> str:
