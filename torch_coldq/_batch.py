@@ -36,10 +36,7 @@ class Predictions(NamedTuple):
     def truth(self, labels: Any, name: str = "labels") -> Tensor:
         """Which samples have each row's class as their label."""
         labels, count = column(name, labels, self.soft[0]), max(len(self.soft), 2)
-        members = labels == torch.arange(count, device=labels.device)[:, None]
-        if members.sum() != len(labels):
-            allowed = "0 or 1" if self.binary else f"whole numbers from 0 to {count - 1}"
-            raise ValueError(f"{name} must be {allowed}, got {labels[~members.any(0)][0].item()}")
+        members = membership(name, labels, count, "0 or 1" if self.binary else None)
         return members[1:] if self.binary else members
 
 
@@ -102,6 +99,15 @@ def column(name: str, values: Any, like: Tensor | None = None) -> Tensor:
 def precise(values: Tensor) -> Tensor:
     """In float32 at least: a half-precision mean is too coarse for a limit."""
     return values.to(torch.promote_types(values.dtype, torch.float32))
+
+
+def membership(name: str, numbers: Tensor, count: int, allowed: str | None = None) -> Tensor:
+    """Which samples have each of the numbers from 0 to `count` − 1. Any other is an error."""
+    members = numbers == torch.arange(count, device=numbers.device)[:, None]
+    if members.sum() != len(numbers):
+        allowed = allowed or f"whole numbers from 0 to {count - 1}"
+        raise ValueError(f"{name} must be {allowed}, got {numbers[~members.any(0)][0].item()}")
+    return members
 
 
 def weighted_means(values: Tensor, members: Tensor) -> Tensor:

@@ -7,10 +7,9 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ._batch import column
+from ._batch import column, membership
 from ._checks import check_count
 
 Counts = int | Sequence[int] | None
@@ -84,9 +83,5 @@ def _one(values: Any, count: Any, categories: Any, like: Tensor) -> Groups:
             raise ValueError(f"groups has {strays[0]!r}, which is not among the categories {known}")
         values = [codes[label] for label in labels]
     size = check_count("num_groups", count) if known is None else len(known)
-    values = column("groups", values, like)
-    members = values == torch.arange(size, device=like.device)[:, None]
-    if members.sum() != len(values):
-        stray = values[~members.any(0)][0].item()
-        raise ValueError(f"groups must be whole numbers from 0 to {size - 1}, got {stray}")
+    members = membership("groups", column("groups", values, like), size)
     return Groups(members, [str(name) for name in known or range(size)])
