@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import linear, pad
 
 SIGNS = np.array([[-1.0], [1.0]])  # of the lower and the upper side
+LARGEST = 1e60  # of a figure, weight or norm, so that products of a few stay finite
 
 # `norm`, `dot` and matrix products add their terms one after another, which loses digits in
 # float32. So they are given only this many at a time, and `sum`, which adds in a tree, the rest.

@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ._arrays import fetch
+from ._arrays import LARGEST, fetch
 from .constraint import Constraint, _Constraints, _Mix
 
 DEFAULT_NAME = "constraint"
-_LARGEST = 1e60  # of a figure or weight, so that products of a few stay finite
 
 
 class Spec(NamedTuple):
@@ -109,7 +108,7 @@ def _read(constraint: Constraint, arrays: dict[int, np.ndarray], graph: bool) ->
         weight = np.ones(len(figure))
     else:
         weight = _numbers("weight", weight, rows)
-        if not all(0 <= number < _LARGEST for number in weight.tolist()):
+        if not all(0 <= number < LARGEST for number in weight.tolist()):
             raise ValueError(f"weight must be finite and not negative, got {weight}")
         figure[weight == 0] = 0
     _check_finite("value", figure)
@@ -141,7 +140,7 @@ def _limits(lower: Any, upper: Any, shape: tuple[int, ...]) -> np.ndarray:
     for low, high in zip(*limits.tolist(), strict=True):
         if low > high:
             raise ValueError(f"lower ({low}) is above upper ({high})")
-        if not (low < _LARGEST and high > -_LARGEST):
+        if not (low < LARGEST and high > -LARGEST):
             raise ValueError(f"no number lies between lower ({low}) and upper ({high})")
     return limits
 
@@ -156,7 +155,7 @@ def _numbers(field: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 def _check_finite(field: str, numbers: np.ndarray) -> None:
     for entry, number in enumerate(numbers.tolist()):
-        if not abs(number) < _LARGEST:
+        if not abs(number) < LARGEST:
             raise ValueError(
                 f"{field} is not finite, or too large (entry {entry} is {number}). If that entry "
                 "had no samples in this batch, give it weight=0"

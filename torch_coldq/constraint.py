@@ -31,7 +31,7 @@ class _Mix(NamedTuple):
             else divide(self.top @ means, self.bottom @ means)
         )
 
-    def slopes(self, means: np.ndarray, least: float | np.ndarray = 1e-6) -> np.ndarray:
+    def slopes(self, means: np.ndarray, least: float | np.ndarray) -> np.ndarray:
         """∂entries/∂means. A mean under `least` counts as that, so no ratio has a zero below."""
         if self.bottom is None:
             return self.top

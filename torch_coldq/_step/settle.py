@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._arrays import fetch
+from .._arrays import LARGEST, fetch
 from .._exact.closure import Closure, precision
 from .._exact.round import Outcome, Round
 from .._sampled.pricing import Pricing
@@ -126,6 +126,6 @@ def check_weights(
     else:
         norms, *numbers = fetch([weights.norms(weights.params), *position])
     with ranks.together(np.hstack([[], *numbers])) if ranks.sharded else nullcontext() as meeting:
-        if not norms.max() < 1e60:
+        if not norms.max() < LARGEST:
             raise not_finite(f"{mover}'s step")
     return None if sketch is None else meeting.numbers if meeting else numbers[0]

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import fetch, to_device
+from .._arrays import LARGEST, fetch, to_device
 from .._reading import Reading
 from . import graph
 from .pool import Row
@@ -162,7 +162,7 @@ class Passes(NamedTuple):
                 norms = [abs(vector).max() for vector in vectors]
             else:
                 norms = self.weights.norms(vectors).tolist()
-            bad = next((place for place in checked if not norms[place] < 1e60), None)
+            bad = next((place for place in checked if not norms[place] < LARGEST), None)
             if not (self.half and self.ranks.any(bad is not None)):
                 break
         return vectors if scale == 1 else [vector / scale for vector in vectors], bad

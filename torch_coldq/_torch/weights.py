@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from .._arrays import LARGEST
 from ..domains import _Domain, _Product
 
 Group = dict[str, Any]
@@ -187,7 +188,7 @@ class Weights:
         """Raise unless the gradients with these norms are finite, and small enough to square."""
         params = [param for param in self.params if param.grad is not None]
         for param, norm in zip(params, norms.tolist(), strict=True):
-            if not norm < 1e60:
+            if not norm < LARGEST:
                 raise ValueError(
                     f"the loss's gradient is not finite for a parameter of shape "
                     f"{tuple(param.shape)}, so the step was not taken"
