@@ -54,6 +54,13 @@ class Reading(NamedTuple):
     figure: np.ndarray  # what is held to the limits; 0 where not seen
     weight: np.ndarray
     suspect: bool  # its logits could be probabilities
+    smooth: np.ndarray  # the numbers of `value`
+
+    @property
+    def mark(self) -> bytes:
+        """Equal for two readings of the same samples. Empty for all zeros, which often recur."""
+        numbers = self.smooth, self.figure, self.weight
+        return b"".join(array.tobytes() for array in numbers) if self.smooth.any() else b""
 
 
 def read(constraints: _Constraints, graph: bool = True) -> dict[str, Reading]:
@@ -111,7 +118,7 @@ def _read(constraint: Constraint, arrays: dict[int, np.ndarray], graph: bool) ->
         if not all(0 <= number < LARGEST for number in weight.tolist()):
             raise ValueError(f"weight must be finite and not negative, got {weight}")
         figure[weight == 0] = 0
-    _check_finite("value", figure)
+    _check_finite("value", smooth := figure)
     if measured is not None:
         figure = np.where(weight > 0, _numbers("measured", measured, rows), 0)
         _check_finite("measured", figure)
@@ -126,7 +133,7 @@ def _read(constraint: Constraint, arrays: dict[int, np.ndarray], graph: bool) ->
     spec = Spec(
         shape, limits, bool(constraint.sampled), measured is None, mix, names, constraint._kind
     )
-    return Reading(spec, source.value, figure, weight, bool(suspect))
+    return Reading(spec, source.value, figure, weight, bool(suspect), smooth)
 
 
 def _limits(lower: Any, upper: Any, shape: tuple[int, ...]) -> np.ndarray:
