@@ -26,6 +26,13 @@ def check_number(name: str, value: Any, *, zero: bool = False, below: float = ma
     return number
 
 
+def check_confidence(name: str, value: Any) -> float:
+    """Below a half, a margin would point outwards."""
+    if (number := check_number(name, value, below=1)) < 0.5:
+        raise ValueError(f"{name} must be a confidence of at least 0.5, got {value!r}")
+    return number
+
+
 def check_count(name: str, value: Any) -> int:
     """`value` as an int, if it is a positive whole number."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:

@@ -92,7 +92,7 @@ def _together(findings: Collection[Finding]) -> str:
     Among many entries at their limits, one seems broken by chance. "Met" needs no correction,
     since it is wrong only if the verdict on a broken entry is.
     """
-    worst = _worst(verdict for finding in findings for verdict in finding.verdicts)
+    worst = worst_verdict(verdict for finding in findings for verdict in finding.verdicts)
     if worst != BROKEN:
         return worst
     count = sum(int((finding.error != 0).sum()) for finding in findings) or 1
@@ -102,5 +102,5 @@ def _together(findings: Collection[Finding]) -> str:
     return BROKEN if any(BROKEN in verdicts for verdicts in strict) else UNDECIDED
 
 
-def _worst(verdicts: Iterable[str]) -> str:
+def worst_verdict(verdicts: Iterable[str]) -> str:
     return max(verdicts, key=[MET, UNDECIDED, BROKEN].index, default=MET)

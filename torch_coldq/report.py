@@ -16,12 +16,20 @@ _HEADINGS = {
     "error": "error",
     "lower": "lower",
     "upper": "upper",
+    "held_out": "held out",
+    "aim_lower": "aim lower",
+    "aim_upper": "aim upper",
     "violation": "violation",
     "total_violation": "so far",
     "queue": "queue",
     "multiplier": "multiplier",
 }
+_CALIBRATED = "held_out", "aim_lower", "aim_upper"
 _MOST_LINES = 20  # for one constraint, in a printed table
+
+
+def _filled(number: float) -> Any:
+    return field(default_factory=lambda: torch.tensor(number, dtype=torch.float64))
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +46,9 @@ class Status:
         multiplier: λ, positive at an upper limit and negative at a lower one: the loss that would
             be saved for each unit by which the limit moved outwards, as that step saw it.
         error: The standard error of a tracked value, NaN until it is known. 0 for an exact one.
+        held_out: The value that `calibrate` was last given. NaN if there is none.
+        aim_lower, aim_upper: What a calibrated value is held to in training, in place of the
+            limits. Otherwise NaN.
     """
 
     value: Tensor
@@ -47,7 +58,10 @@ class Status:
     total_violation: Tensor
     queue: Tensor
     multiplier: Tensor
-    error: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.float64))
+    error: Tensor = _filled(0)
+    held_out: Tensor = _filled(math.nan)
+    aim_lower: Tensor = _filled(math.nan)
+    aim_upper: Tensor = _filled(math.nan)
 
 
 class Report(dict[str, Status]):
@@ -75,6 +89,9 @@ class Report(dict[str, Status]):
     def __repr__(self) -> str:
         sampled = any(status.error.any() for status in self.values())
         keys = [key for key in _HEADINGS if sampled or key != "error"]
+        for key in _CALIBRATED:
+            if not any(getattr(status, key).isfinite().any() for status in self.values()):
+                keys.remove(key)
         cells = {}
         for name, status in self.items():
             columns = [getattr(status, key).expand_as(status.value).flatten() for key in keys]

@@ -195,6 +195,24 @@ def ddp_evaluation_covers_every_ranks_data():
     assert shared.loss == pytest.approx(expected.loss)
 
 
+def ddp_calibrates_as_one_process_does():
+    def go(model, data, held_out, **options):
+        def limits(batch):
+            return {"rate": judge(model(batch[0]), batch)[1]["rate"]}
+
+        run(model, optimizer := wrapped(model, **options), data[:12])
+        optimizer.calibrate(evaluate(model, held_out, limits, **options))
+        run(model, optimizer, data[12:])
+        return optimizer, evaluate(model, held_out, limits, process_group=SOLO)
+
+    go(solo := network(), DATA, DATA, process_group=SOLO)
+    optimizer, own = go(model := ddp(), share(DATA), DATA[dist.get_rank() :: 2])
+    assert_matches(model, weights(solo))
+    assert not torch.allclose(weights(solo), alone())
+    with pytest.raises(ValueError, match="different evaluations"):
+        optimizer.calibrate(own)
+
+
 def fsdp_refuses_what_cannot_work():
     x, model = share(DATA)[0][0], fsdp()
     mesh = init_device_mesh("cpu", (1, 2), mesh_dim_names=("replicate", "shard"))

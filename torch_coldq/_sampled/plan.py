@@ -27,7 +27,14 @@ class Plan(NamedTuple):
     lags: list[float]  # for each row: the standard errors by which its entry is off its aim
 
 
-def plan(state: State, base: Base, margin: float, queue: dict[str, Any], stalled: set[str]) -> Plan:
+def plan(
+    state: State,
+    base: Base,
+    margin: float,
+    queue: dict[str, Any],
+    stalled: set[str],
+    aims: dict[str, np.ndarray],
+) -> Plan:
     """The multipliers that bring the values within their limits over the next h steps.
 
     With momentum β, a value c that moves at speed u becomes
@@ -36,6 +43,8 @@ def plan(state: State, base: Base, margin: float, queue: dict[str, Any], stalled
 
     where a is the speed that the loss alone would give it. The rows' sampling noise N is added to
     G, which draws λ toward its running mean where J̄ is least to be trusted.
+
+    The `aims` of a calibrated constraint stand in for its limits, and include their own margin.
     """
     rows, (entries, slopes) = state.rows, state.table.linearise(state.rows)
     coast = base.beta * (1 - base.beta**_HORIZON) / (1 - base.beta)
@@ -54,10 +63,14 @@ def plan(state: State, base: Base, margin: float, queue: dict[str, Any], stalled
     sizes, gains = force.diagonal().tolist(), response.diagonal().tolist()
     names = [name for name, spec in state.table.specs.items() for _ in range(spec.size)]
     duals, rooms, bounds = [], [], []
-    for n, (entry, limits) in enumerate(zip(entries, state.table.limits(), strict=True)):
+    for n, (entry, limits) in enumerate(zip(entries, state.table.limits(aims), strict=True)):
         floor, frozen = _floor(float(energies[n]), sizes[n], entry, base), names[n] in stalled
         duals.append(_queues(state.duals[n], entry, limits, floor, queue, frozen, base.linear))
-        rooms.append(_room(entry, limits, margin, state.table.specs[names[n]].smooth))
+        rooms.append(
+            _room(
+                entry, limits, margin * (names[n] not in aims), state.table.specs[names[n]].smooth
+            )
+        )
         free = entry.live and entry.sketched and gains[n] > 1e-200
         bounds.append((duals[n].lower, duals[n].upper) if free else (0.0, 0.0))
         response[n, n] = gains[n] * (1 + 1e-8) if free else 1.0  # rows may be parallel

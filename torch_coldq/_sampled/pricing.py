@@ -21,6 +21,7 @@ from .._torch.weights import Weights
 from ..report import _Standing
 from . import metric, track
 from . import state as states
+from .calibration import Calibration
 from .plan import Plan, plan
 from .sketch import Sketch
 from .state import State
@@ -81,6 +82,7 @@ class Pricing:
         weights: Weights,
         earlier: Quote | None,
         stalled: set[str],
+        calibrations: dict[str, Calibration],
     ) -> Quote:
         """The prices for a step with these constraints. It changes nothing.
 
@@ -96,8 +98,10 @@ class Pricing:
         for name in self._inherited.keys() & specs.keys():
             state = states.inherit(state, name, self._inherited[name])
         base, spans = metric.describe(weights, sketch), state.table.rows
+        known = calibrations.keys() & state.table.specs.keys()
+        aims = {name: calibrations[name].aims(state.table.specs[name].limits) for name in known}
         with one_blas_thread():
-            planned = plan(state, base, margin, self._queue, stalled)
+            planned = plan(state, base, margin, self._queue, stalled, aims)
         charged, every = [0.0] * len(state.rows), second_pass and reuse == 1
         wanted = {
             name: [
@@ -120,6 +124,14 @@ class Pricing:
             ]
         )
         return Quote(state, planned, charged, {n: unit[spans[n]] for n in specs}, wanted, spent_on)
+
+    def tracked(self, name: str) -> tuple[np.ndarray, np.ndarray] | None:
+        """A sampled constraint's values and errors, if it is being tracked."""
+        if self.state is None or name not in self.state.table.specs:
+            return None
+        entries = self.state.table.linearise(self.state.rows)[0][self.state.table.entries[name]]
+        values = [entry.value if entry.sightings else math.nan for entry in entries]
+        return np.array(values), np.array([entry.error for entry in entries])
 
     def position(self, quote: Quote | None, weights: Weights, ranks: Ranks) -> np.ndarray | None:
         """The sketched weights as last seen, or None if there is nothing to track."""

@@ -39,9 +39,11 @@ class Table(NamedTuple):
         old = self.specs.get(name)
         return old is not None and (old.rows, old.size) == (spec.rows, spec.size)
 
-    def limits(self) -> list[list[float]]:
+    def limits(self, aims: dict[str, np.ndarray]) -> list[list[float]]:
         """(lower, upper) for each entry."""
-        return [pair for spec in self.specs.values() for pair in spec.limits.T.tolist()]
+        return [
+            pair for n, spec in self.specs.items() for pair in aims.get(n, spec.limits).T.tolist()
+        ]
 
     def teams(self) -> list[tuple[str, int]]:
         """A label for each row, shared by the rows that are mixed into one constraint."""

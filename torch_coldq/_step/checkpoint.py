@@ -16,9 +16,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from . import format_1
+from . import format_1, format_2
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_UPGRADES = [format_1.upgrade, format_2.upgrade]  # each to the next
 
 
 def pack(state_dict: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
@@ -50,7 +51,7 @@ def unpack(state_dict: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
             "optimizer, and then wrap it. With torch.distributed.checkpoint, leave "
             "flatten_optimizer_state_dict off"
         )
-    if (version := first["coldq_format_version"]) not in (1, FORMAT_VERSION):
+    if (version := first["coldq_format_version"]) not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"the state dict has format version {version}, and this release reads up to version "
             f"{FORMAT_VERSION}. Upgrade torch_coldq"
@@ -72,4 +73,6 @@ def unpack(state_dict: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         {key: value for key, value in group.items() if not key.startswith("coldq")}
         for group in state_dict["param_groups"]
     ]
-    return state_dict | {"param_groups": groups}, format_1.upgrade(own) if version == 1 else own
+    for upgrade in _UPGRADES[version - 1 :]:
+        own = upgrade(own)
+    return state_dict | {"param_groups": groups}, own

@@ -105,7 +105,9 @@ class Gatherer:
         wanted = {name: list(range(spec.rows)) for name, spec in specs.items() if not spec.sampled}
         if sampled := {name: spec for name, spec in specs.items() if spec.sampled}:
             earlier = {name: mean.spec for name, mean in batch.means.items() if mean.spec.sampled}
-            quote = self.pricing.quote(earlier | sampled, weights, quote, self.history.stalled())
+            quote = self.pricing.quote(
+                earlier | sampled, weights, quote, self.history.stalled(), self.history.calibrations
+            )
             prices = {name: quote.prices[name] for name in sampled}
             wanted |= {name: quote.wanted[name] for name in sampled}
 

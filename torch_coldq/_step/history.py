@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from .._exact.linearisation import Linearisation
+from .._sampled.calibration import Calibration
 from .._torch.pool import Mean
 from ..queue import _Queues
 from ..report import Report, Status, _Standing
@@ -20,19 +21,26 @@ class _Record(NamedTuple):
     names: tuple[str, ...] | None
     alarms: Alarms
 
+    @property
+    def limits(self) -> np.ndarray:
+        return np.array([self.status["lower"], self.status["upper"]])
+
 
 class History:
     def __init__(self, queue: _Queues) -> None:
         self.queue = queue
         self.rounds = 0
         self.extra: dict[str, Any] = {}  # the algorithm's own state
+        self.calibrations: dict[str, Calibration] = {}
         self._records: dict[str, _Record] = {}
 
     def earlier(self, name: str) -> _Record | None:
         return self._records.get(name)
 
     def stalled(self) -> set[str]:
-        return {name for name, record in self._records.items() if record.alarms.stalled}
+        """The constraints that a higher price would not help."""
+        stuck = {name for name, record in self._records.items() if record.alarms.stalled}
+        return stuck | {name for name, c in self.calibrations.items() if c.overfits}
 
     def queues(self, linear: Linearisation, *between: int) -> np.ndarray:
         """Last round's queues, of shape (2, *between, N), with 0 for those that are new."""
@@ -81,9 +89,13 @@ class History:
     def report(self) -> Report:
         report = Report()
         for name, record in self._records.items():
+            status: dict[str, Any] = dict(record.status)
+            if calibration := self.calibrations.get(name):
+                status["aim_lower"], status["aim_upper"] = calibration.aims(record.limits)
+                status["held_out"] = calibration.held_out
             fields = {
                 k: torch.tensor(v, dtype=torch.float64).reshape(record.shape)
-                for k, v in record.status.items()
+                for k, v in status.items()
             }
             report[name] = Status(**fields)
             if record.names:
@@ -96,7 +108,13 @@ class History:
             for name, record in self._records.items()
         }
         queue = {key: buffer.tolist() for key, buffer in self.queue.state_dict().items()}
-        return {"rounds": self.rounds, "queue": queue, "records": records, "extra": self.extra}
+        return {
+            "rounds": self.rounds,
+            "queue": queue,
+            "records": records,
+            "extra": self.extra,
+            "calibrations": {name: c._asdict() for name, c in self.calibrations.items()},
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._records = {
@@ -108,6 +126,7 @@ class History:
             )
             for name, saved in state["records"].items()
         }
+        self.calibrations = {name: Calibration(**c) for name, c in state["calibrations"].items()}
         self.rounds, self.extra = state["rounds"], state["extra"]
         self.queue.load_state_dict(
             {k: torch.tensor(np.array(v)) for k, v in state["queue"].items()}

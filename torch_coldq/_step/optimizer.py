@@ -12,6 +12,8 @@ from torch.optim.optimizer import ParamsT
 from .._checks import ConstraintWarning, SolverWarning, check_count, check_number
 from .._exact.linearisation import Linearisation
 from .._exact.round import Outcome, Round
+from .._findings import Evaluation
+from .._sampled.calibration import CONFIDENCE
 from .._sampled.pricing import Pricing
 from .._torch.protocols import ScalerAware, Scaling
 from .._torch.replay import Replay, full_precision
@@ -25,6 +27,7 @@ from ..solvers import AutogradSolver
 from ..solvers._problem import Solution, Solver, check_solver
 from . import checkpoint
 from .gather import Batch, Gatherer
+from .held_out import calibrate
 from .history import History
 from .settle import Settled, check_weights, settle, with_closure
 
@@ -118,6 +121,21 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
             constraints: A tensor (meaning ≤ 0), a `Constraint`, or a dict of them by name.
         """
         self._gatherer.take(constraints, self._gatherer.weights(self.param_groups))
+
+    def calibrate(self, evaluation: Evaluation, *, confidence: float = CONFIDENCE) -> None:
+        """From now on, aim these sampled limits so that they hold on data like the held-out data.
+
+        Call it whenever you evaluate, and in a distributed job on every rank. If it raises,
+        nothing changes. Data that has calibrated can no longer give an unbiased verdict.
+
+        Args:
+            evaluation: What `evaluate` found for the model as it is now. Only its values and
+                errors are used: the limits are those given in training.
+            confidence: The chance that all its limits hold for the final model, on new data.
+        """
+        ranks = self._gatherer.ranks(self._gatherer.weights(self.param_groups))
+        for message in calibrate(evaluation, confidence, self._history, self._pricing, ranks):
+            warnings.warn(message, ConstraintWarning, stacklevel=2)
 
     @torch.compiler.disable
     def step(
