@@ -1,5 +1,7 @@
 """The mixin, with the real Trainer and SFTTrainer on real models, and the limits for LoRA."""
 
+from functools import partial
+
 import datasets
 import peft
 import pytest
@@ -189,3 +191,50 @@ def test_lora_limits_match_a_second_copy_and_ignore_dropout_and_padding():
     assert drift.value.item() == pytest.approx(kl[:, :-1][mask[:, 1:] > 0].mean().item(), rel=1e-3)
     with pytest.raises(TypeError, match="PEFT model"):
         lora.drift(base, tokens, bound=1)
+
+
+EVALUATED = {"eval_strategy": "steps", "eval_steps": 4, "save_steps": 4}
+
+
+class Flattered(Classifier):
+    """Training sees a score that is 0.1 too low."""
+
+    def constraints(self, model, inputs, outputs):
+        limit = super().constraints(model, inputs, outputs)["score"]
+        limit.value = limit.value - 0.1 * model.training
+        return {"score": limit}
+
+
+def test_the_trainer_calibrates_from_its_own_evaluations_and_resumes(tmp_path):
+    def made(name, **options):
+        kind = partial(Flattered, calibrate=True)
+        options = (
+            EVALUATED
+            | {"max_steps": 80, "save_steps": 40, "learning_rate": 0.01, "optim": "adamw_torch"}
+            | options
+        )
+        return classifier(tmp_path / name, kind=kind, **options)
+
+    (whole := made("whole")).train()
+    (resumed := made("resumed")).train(str(tmp_path / "whole/checkpoint-40"))
+    assert torch.equal(weights(resumed.model), weights(whole.model))
+    assert whole.evaluation["score"].value.item() == pytest.approx(0.295, abs=0.015)
+    before = whole.coldq.report().scalars()
+    whole.predict(whole.train_dataset[100:])  # a test set calibrates nothing
+    assert whole.coldq.report().scalars() == before
+    with pytest.raises(ValueError, match="eval_strategy"):
+        made("never", eval_strategy="no")
+
+
+def test_each_evaluation_set_is_judged_and_a_broken_run_is_still_saved(tmp_path):
+    class Scripted(Classifier):
+        def constraints(self, model, inputs, outputs):
+            broken = not model.training and len(outputs.logits) == 3
+            return Constraint(outputs.logits.mean(), upper=0.5, sampled=True, measured=broken)
+
+    options = {"save_strategy": "best", "metric_for_best_model": "large_loss", "max_steps": 4}
+    trainer = classifier(tmp_path, kind=Scripted, **EVALUATED | options)
+    trainer.eval_dataset = {"small": trainer.eval_dataset[:3], "large": trainer.eval_dataset}
+    trainer.train()
+    assert trainer.state.best_model_checkpoint is None and trainer.evaluation.violation == 0.5
+    assert (tmp_path / "checkpoint-4").exists()

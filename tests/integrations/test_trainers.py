@@ -186,3 +186,59 @@ def test_lightnings_best_checkpoint_is_within_its_limits(rates, tmp_path):
         trainer = fit(Validated(), DATA[:2], tmp_path, None, DataLoader(DATA[:2], None), **options)
     assert ("epoch=2" in best.best_model_path) if 0.3 in rates else not best.best_model_path
     assert trainer.logged_metrics["val_constraints/rate/value"] == pytest.approx(rates[-1])
+
+
+class Scripted(Module):
+    """Its loss falls in every step. `rate(step, loader)` is its validation figure."""
+
+    def __init__(self, rate):
+        super().__init__()
+        self.rate = rate
+
+    def validation_step(self, batch, batch_idx, dataloader_idx=0):
+        rate = judge(self.model(batch[0]), batch)[1]["rate"]
+        rate.measured = self.rate(self.global_step, dataloader_idx, rate.value)
+        if not dataloader_idx:
+            self.log("val_loss", -float(self.global_step), batch_size=1, add_dataloader_idx=False)
+        return {"constraints": {"rate": rate}}
+
+
+def validated(rate, folder, epochs=3, loaders=(8,), **options):
+    best = ConstrainedCheckpoint(folder, monitor="val_loss", **options)
+    validation = [DataLoader(DATA[:count], None) for count in loaders]
+    return best, fit(
+        Scripted(rate), DATA[:4], folder, None, validation, max_epochs=epochs, callbacks=[best]
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "files"),
+    [
+        ({"save_last": True}, 2),
+        ({"save_last": "link"}, 2),
+        ({"save_last": True, "every_n_train_steps": 3}, 2),
+        ({"save_last": True, "save_top_k": -1}, 4),
+        ({}, 2),
+    ],
+)
+def test_lightning_loses_no_checkpoint_to_a_broken_limit(options, files, tmp_path):
+    best, _ = validated(lambda step, *_: 0.3 if step == 8 else 0.5, tmp_path, **options)
+    steps = [torch.load(p)["global_step"] for p in (best.best_model_path, best.last_model_path)]
+    assert steps == [8, 12] and len(list(tmp_path.glob("*.ckpt"))) == files
+
+
+def test_lightning_judges_each_loader(tmp_path):
+    with pytest.warns(ConstraintWarning, match="no checkpoint"):
+        best, _ = validated(lambda _, loader, __: [0.1, 0.9][loader], tmp_path, 1, (16, 1))
+    assert best.evaluation.violation == pytest.approx(0.5)
+
+
+def test_lightning_calibrates_from_its_own_validation(tmp_path):
+    best, trainer = validated(lambda *given: given[2] + 0.1, tmp_path, 30, calibrate=0.8)
+    assert 0.34 < best.evaluation["rate"].value < 0.41 and best.best_model_path
+    assert trainer.optimizers[0].report()["rate"].aim_upper < 0.32
+
+
+def test_the_other_lightning_package_is_refused():
+    with pytest.raises(TypeError, match="lightning.pytorch"):
+        ConstrainedCheckpoint(monitor="loss").setup(object(), None, "fit")
