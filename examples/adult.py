@@ -66,6 +66,12 @@ def split() -> tuple[People, People]:
     return people.rows(slice(TRAINING_ROWS)), people.rows(slice(TRAINING_ROWS, None))
 
 
+def thirds() -> tuple[People, People, People]:
+    """The people to train on, those that calibrate the limit, and those that give the verdict."""
+    training, held_out = split()
+    return training, held_out.rows(slice(4000)), held_out.rows(slice(4000, None))
+
+
 def network(people: People) -> nn.Module:
     """One hidden layer, and one logit for each person."""
     inputs = people.features.shape[1]
