@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from . import census, forgetting, generated, images
+from . import census, forgetting, generated, images, wide
 from .scoring import Method, Score, Step, Task, excess, run
 
 TASKS: dict[str, Callable[[], Task]] = {
@@ -22,6 +22,12 @@ TASKS: dict[str, Callable[[], Task]] = {
         generated.bandit,
         generated.boundary,
         forgetting.forgetting,
+        wide.false_alarms,
+        wide.ages,
+        wide.brief,
+        wide.replay,
+        wide.quotas,
+        wide.robust,
     )
 }
 

@@ -43,14 +43,14 @@ def precision() -> Task:
 def churn() -> Task:
     """At most 3% of the predictions differ from those of a briefly trained linear model."""
     old = nn.Sequential(nn.Linear(adult.load().features.shape[1], 1), nn.Flatten(0))
-    _pretrain(old, 100)
+    pretrain(old, 100)
     return _income(lambda z, p: rates.churn(z, old(p.features) > 0, bound=0.03), 0.1, 0.003)
 
 
 def kl() -> Task:
     """A pretrained model learns to predict long hours, within a KL of 0.02 from its old self."""
     people = adult.load()
-    _pretrain(model := adult.network(people), 600)
+    pretrain(model := adult.network(people), 600)
     reference = copy.deepcopy(model).requires_grad_(False)
 
     def forward(some: People) -> tuple[Tensor, Constraint]:
@@ -104,7 +104,7 @@ def _income(
     )
 
 
-def _pretrain(model: nn.Module, steps: int) -> None:
+def pretrain(model: nn.Module, steps: int) -> None:
     def loss() -> Tensor:
         some = adult.load().sample(256)
         return cross_entropy(model(some.features), some.income)

@@ -15,7 +15,7 @@ from .scoring import Task, fit, perceptron
 
 def recall() -> Task:
     """Under heavy noise, and with 8s and 9s scarce, every digit's recall is at least 0.6."""
-    images, labels = _digits()
+    images, labels = digits()
     rows = torch.multinomial(torch.where(labels > 7, 0.25, 1.0), 20_000, replacement=True)
     noisy, model = images[rows] + 0.6 * torch.randn(len(rows), 64), perceptron(64, 32, 10)
 
@@ -23,12 +23,12 @@ def recall() -> Task:
         logits, truth = model(noisy[some]), labels[rows[some]]
         return cross_entropy(logits, truth), rates.recall(logits, truth, bound=0.6)
 
-    return _sampling(model, forward, len(rows), 0.01, 0.02)
+    return sampling(model, forward, len(rows), 0.01, 0.02)
 
 
 def sparsity() -> Task:
     """An autoencoder of 33,000 weights, whose code has a mean activity of at most 0.03."""
-    images, _ = _digits()
+    images, _ = digits()
     model = perceptron(64, 256, 64, activation=nn.Sigmoid)
 
     def forward(some: Tensor) -> tuple[Tensor, Constraint]:
@@ -36,12 +36,12 @@ def sparsity() -> Task:
         limit = Constraint(code.mean(), upper=0.03, sampled=True, weight=len(some))
         return (model[2](code) - images[some]).square().sum(1).mean(), limit
 
-    return _sampling(model, forward, len(images), 1, 0.002)
+    return sampling(model, forward, len(images), 1, 0.002)
 
 
 def distance() -> Task:
     """Exact: a classifier learns mirrored digits, within a distance of 3 from its old weights."""
-    images, labels = _digits()
+    images, labels = digits()
     model, mirrored = perceptron(64, 32, 10), images.view(-1, 8, 8).flip(2).flatten(1)
     fit(model, lambda: cross_entropy(model(images), labels), 100, 1e-2)
     old = [param.detach().clone() for param in model.parameters()]
@@ -50,10 +50,10 @@ def distance() -> Task:
         limit = budgets.weight_distance(model.parameters(), old, bound=3)
         return cross_entropy(model(mirrored[some]), labels[some]), limit
 
-    return _sampling(model, forward, len(images), 0.01, 0.02)
+    return sampling(model, forward, len(images), 0.01, 0.02)
 
 
-def _sampling(
+def sampling(
     model: nn.Module,
     forward: Callable[[Tensor], tuple[Tensor, Constraint]],
     count: int,
@@ -71,6 +71,6 @@ def _sampling(
 
 
 @functools.cache
-def _digits() -> tuple[Tensor, Tensor]:
-    digits = load_digits()
-    return torch.tensor(digits.data / 16, dtype=torch.float32), torch.tensor(digits.target)
+def digits() -> tuple[Tensor, Tensor]:
+    data = load_digits()
+    return torch.tensor(data.data / 16, dtype=torch.float32), torch.tensor(data.target)
