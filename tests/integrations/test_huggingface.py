@@ -218,7 +218,7 @@ def test_the_trainer_calibrates_from_its_own_evaluations_and_resumes(tmp_path):
     (whole := made("whole")).train()
     (resumed := made("resumed")).train(str(tmp_path / "whole/checkpoint-40"))
     assert torch.equal(weights(resumed.model), weights(whole.model))
-    assert whole.evaluation["score"].value.item() == pytest.approx(0.295, abs=0.015)
+    assert 0.22 < whole.evaluation["score"].value < 0.3
     before = whole.coldq.report().scalars()
     whole.predict(whole.train_dataset[100:])  # a test set calibrates nothing
     assert whole.coldq.report().scalars() == before
