@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from ._arrays import norm
 from ._batch import as_tensor, check_logits, column, precise, predict
 from ._checks import check_number
+from ._chunks import divergence, total
 from .constraint import Constraint
 
 __all__ = ["expected_cost", "kl_divergence", "positive_rate", "weight_distance"]
@@ -102,12 +103,12 @@ def kl_divergence(
             raise ValueError(
                 f"mask must have shape {tuple(pair[0].shape[:-1])}, got {tuple(mask.shape)}"
             )
-        pair = [side[mask != 0] for side in pair]
-    model, reference = (precise(side).log_softmax(-1) for side in pair)
-    terms = reference.exp() * torch.where(reference.isneginf(), 0, reference - model)
-    count = terms.shape[:-1].numel()
-    bound = check_number("bound", bound, zero=True)
-    limit = Constraint(terms.sum() / max(count, 1), upper=bound, sampled=True, weight=count)
+        mask = mask != 0
+    count = pair[0].shape[:-1].numel() if mask is None else int(mask.sum())
+    value = total(divergence, pair[0], pair[1], mask) / max(count, 1)
+    limit = Constraint(
+        value, upper=check_number("bound", bound, zero=True), sampled=True, weight=count
+    )
     return limit._marked("kl", suspect)
 
 

@@ -82,7 +82,7 @@ class Constraint:
     _parts: "tuple[_Mix, Constraint] | None" = field(default=None, init=False, repr=False)
 
     def _marked(
-        self, kind: str, suspect: Tensor, parts: "tuple[_Mix, Constraint] | None" = None
+        self, kind: str, suspect: Tensor | None, parts: "tuple[_Mix, Constraint] | None" = None
     ) -> "Constraint":
         """Itself, with what only a ready-made constraint knows.
 
