@@ -1,78 +1,81 @@
-"""Limits for a causal language model with a PEFT adapter, such as LoRA.
+"""Limits for a model with a PEFT adapter, against the same model with its adapter switched off.
 
-The reference is the same model with its adapter switched off, so there is no second copy. Dropout
-is off for both, as it will be in use. A batch is a tensor of token ids, or a dict with "input_ids"
-and perhaps "attention_mask", "position_ids" and "labels". A label of −100 does not count.
+They take what `Anchor`'s methods do, and keep no copy at all. Where switching the adapter off does
+not give the base model back, they refuse: use an `Anchor` there.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
-import torch
-from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
-
-from .._batch import evaluating, precise
-from .._checks import check_number
-from ..budgets import kl_divergence
+from .._batch import evaluating
+from .._tuning import limits
+from .._tuning.inputs import Tokens
+from .._tuning.modes import other_weights, unwrapped
 from ..constraint import Constraint
 
 __all__ = ["drift", "forgetting"]
 
-_Tokens = Tensor | Mapping[str, Any]
-_IGNORED = -100
+# PEFT's settings that rewrite the base weights when the adapter is made.
+_REWRITING_INITS = "pissa", "olora", "corda", "astra", "loftq", "lora_ga"
+_REWRITING_VARIANTS = ("kasa_config",)
+_ANCHOR = "Use torch_coldq.Anchor(model), or the trainer's anchor, as the reference"
 
 
-def forgetting(model: Any, batch: _Tokens, *, bound: float) -> Constraint:
+def forgetting(model: Any, batch: Tokens, *, bound: float, subset: int | None = None) -> Constraint:
     """The loss on this text is at most `bound` above the base model's, in nats for each token.
 
     Both are taken on the same tokens, which cancels most of the noise.
     """
-    tuned, base, targets = _next_tokens(model, batch)
-    losses = [cross_entropy(precise(logits), targets, reduction="sum") for logits in (tuned, base)]
-    return Constraint(
-        (losses[0] - losses[1]) / max(len(targets), 1),
-        upper=check_number("bound", bound, zero=True),
-        sampled=True,
-        weight=len(targets),
-    )
+    model = _checked(model)
+    return limits.forgetting(model, partial(_base, model), batch, bound, subset)
 
 
-def drift(model: Any, batch: _Tokens, *, bound: float) -> Constraint:
+def drift(model: Any, batch: Tokens, *, bound: float, subset: int | None = None) -> Constraint:
     """KL(base model ‖ model) on this text is at most `bound`, in nats for each token."""
-    tuned, base, _ = _next_tokens(model, batch)
-    return kl_divergence(tuned, base, bound=bound)
+    model = _checked(model)
+    return limits.drift(model, partial(_base, model), batch, bound, subset)
 
 
-def _next_tokens(model: Any, batch: _Tokens) -> tuple[Tensor, Tensor, Tensor]:
-    """The logits with and without the adapter, and the true tokens, wherever they count."""
-    if not hasattr(model, "disable_adapter"):
-        raise TypeError(
-            f"expected a PEFT model, got {type(model).__name__}. Without an adapter, keep a frozen "
-            "copy, and give both models' logits to budgets.kl_divergence"
-        )
-    batch = {"input_ids": batch} if isinstance(batch, Tensor) else batch
-    device, keys = next(model.parameters()).device, ("input_ids", "attention_mask", "position_ids")
-    inputs = {k: torch.as_tensor(batch[k], device=device) for k in keys if batch.get(k) is not None}
-    labels = batch.get("labels")
-    targets = torch.as_tensor(inputs["input_ids"] if labels is None else labels, device=device)[
-        :, 1:
-    ]
-    counted = targets != _IGNORED
-    if (mask := inputs.get("attention_mask")) is not None:
-        counted &= (mask[:, 1:] != 0) & (mask[:, :-1] != 0)
-
-    def logits() -> Tensor:
-        return model(**inputs, use_cache=False).logits[:, :-1][counted]
-
-    # Evaluation mode also ends activation checkpointing, so it is used only against dropout.
-    with evaluating(model if any(map(_drops, model.modules())) else nn.Module()):
-        with torch.no_grad(), model.disable_adapter():
-            base = logits()
-        torch.clear_autocast_cache()  # what was cast just now has no graph
-        return logits(), base, targets[counted]
+@contextmanager
+def _base(model: Any) -> Iterator[None]:
+    wanted = [(param, param.requires_grad) for param in model.parameters()]
+    try:
+        with other_weights(), evaluating(model), model.disable_adapter():
+            yield
+    finally:
+        for param, flag in wanted:  # PEFT thaws the whole adapter on leaving
+            param.requires_grad_(flag)
 
 
-def _drops(module: nn.Module) -> bool:
-    rates = [v for key, v in vars(module).items() if "drop" in key and isinstance(v, float)]
-    return any(rates) or (isinstance(module, nn.Dropout) and module.p > 0)
+def _checked(model: Any) -> Any:
+    if not hasattr(model := unwrapped(model), "disable_adapter"):
+        raise TypeError(f"expected a PEFT model, got {type(model).__name__}. {_ANCHOR}")
+    if cause := next(_changes_to_the_base(model), None):
+        raise ValueError(f"without its adapter this is not the base model: {cause}. {_ANCHOR}")
+    return model
+
+
+def _changes_to_the_base(model: Any) -> Iterator[str]:
+    for config in model.peft_config.values():
+        if (
+            str(init := getattr(config, "init_lora_weights", ""))
+            .lower()
+            .startswith(_REWRITING_INITS)
+        ):
+            yield f"init_lora_weights={init!r} rewrites the base weights"
+        for variant in _REWRITING_VARIANTS:
+            if getattr(config, variant, None):
+                yield f"{variant} rewrites the base weights"
+        if getattr(config, "bias", "none") != "none":
+            yield f"bias={config.bias!r} trains the base's own biases"
+    for name, param in model.named_parameters():
+        if param.requires_grad and not model.peft_config.keys() & name.split("."):
+            yield f"{name} is trained too"
+    for name, module in model.named_modules():
+        if vars(module).get("merged_adapters"):
+            yield "the adapter is merged into it"
+        if module.training and vars(module).get("track_running_stats"):
+            if not model.peft_config.keys() & name.split("."):
+                yield f"the statistics of {name} move in training"
