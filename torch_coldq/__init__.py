@@ -2,6 +2,7 @@
 
 from . import baselines, budgets, fairness, functional, metrics, rates
 from ._checks import ConstraintWarning, SolverWarning
+from .anchor import Anchor
 from .best import BestFeasible
 from .constraint import Constraint
 from .domains import Ball, Box, Simplex
@@ -12,6 +13,7 @@ from .queue import DoublyBoundedQueue
 from .solvers import AutogradSolver, CvxpyLayerSolver
 
 __all__ = [
+    "Anchor",
     "AutogradSolver",
     "Ball",
     "BestFeasible",

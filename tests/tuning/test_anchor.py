@@ -1,0 +1,254 @@
+"""An Anchor equals a deep copy, and its limits equal that copy's KL and loss."""
+
+import copy
+import weakref
+
+import peft
+import pytest
+import torch
+import transformers
+from models import SIZES, TOKENS, bert, llama, llava, lora, nudge, t5
+from torch import nn
+from torch.distributions import Bernoulli, Categorical, kl_divergence
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from torch_coldq import Anchor, budgets, integrations
+from torch_coldq.integrations.lora import drift, forgetting
+
+IDS, MASK = TOKENS[:4], (torch.arange(10) < torch.tensor([[10], [7], [4], [10]])).long()
+LABELS = IDS.masked_fill((MASK == 0) | (torch.arange(10) < 2), -100)
+TEXT = {"input_ids": IDS, "attention_mask": MASK, "labels": LABELS}
+IMAGES = TEXT | {
+    "input_ids": IDS.masked_fill(torch.arange(10) < 4, 1),
+    "pixel_values": torch.randn(4, 3, 8, 8),
+}
+NEXT = LABELS[:, 1:] != -100
+
+
+def adapted(config):
+    return lambda: peft.get_peft_model(llama(), config)
+
+
+def capped():
+    config = transformers.Gemma2Config(
+        vocab_size=256, head_dim=8, num_key_value_heads=2, final_logit_softcapping=0.2, **SIZES
+    )
+    return transformers.Gemma2ForCausalLM(config)
+
+
+def causal(logits):
+    return Categorical(logits=logits[:, -10:-1][NEXT])
+
+
+def each_token(logits):
+    return Categorical(logits=logits[LABELS != -100])
+
+
+CAUSAL = {"task_type": "CAUSAL_LM"}
+CASES = {
+    "full": (lambda: llama(attention_dropout=0.2, tie_word_embeddings=True), TEXT, causal),
+    "pissa": (lambda: lora(llama(), init_lora_weights="pissa", lora_dropout=0.2), TEXT, causal),
+    "continued": (lambda: lora(llama(), init_lora_weights=False, use_dora=True), TEXT, causal),
+    "biases": (lambda: lora(llama(mlp_bias=True), bias="all"), TEXT, causal),
+    "ia3": (adapted(peft.IA3Config(**CAUSAL)), TEXT, causal),
+    "prompt": (adapted(peft.PromptTuningConfig(num_virtual_tokens=3, **CAUSAL)), TEXT, causal),
+    "prefix": (adapted(peft.PrefixTuningConfig(num_virtual_tokens=3, **CAUSAL)), TEXT, causal),
+    "capped": (capped, TEXT, causal),
+    "images": (llava, IMAGES, causal),
+    "decoder": (t5, TEXT, each_token),
+    "masked": (lambda: bert("MaskedLM"), TEXT, each_token),
+    "classes": (bert, TEXT | {"labels": IDS[:, 0] % 2}, lambda z: Categorical(logits=z)),
+    "labels": (bert, TEXT | {"labels": IDS[:, :2] % 2.0}, lambda z: Bernoulli(logits=z)),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_its_limits_are_those_of_a_deep_copy(name):
+    make, batch, chances = CASES[name]
+    model = make().train()
+    start, anchor = copy.deepcopy(model).eval(), Anchor(model)
+    assert abs(anchor.drift(batch | {"other": ["x"] * 4}, bound=1).value) < 1e-6
+    before = copy.deepcopy(nudge(model, 0.1).state_dict())
+    found = anchor.drift(batch, bound=1), anchor.forgetting(batch, bound=1)
+    assert all(module.training for module in model.modules())
+    torch.testing.assert_close(model.state_dict(), before, atol=0, rtol=0)
+
+    old, new = start(**batch), model.eval()(**batch)
+    each = kl_divergence(chances(old.logits.detach()), chances(new.logits))
+    trained = [param for param in model.parameters() if param.requires_grad]
+    for limit, truth in zip(found, (each.mean(), new.loss - old.loss.detach()), strict=True):
+        assert limit.weight == each.numel()
+        got, expected = (
+            (v, *torch.autograd.grad(v, trained, retain_graph=True, materialize_grads=True))
+            for v in (limit.value, truth)
+        )
+        torch.testing.assert_close(got, expected, atol=2e-5, rtol=1e-3)
+
+
+def test_trainers_batches_count_their_completions():
+    anchor = Anchor(model := llama())
+    nudge(model)
+    marked = (LABELS != -100).long()
+    pairs = {"input_ids": IDS, "attention_mask": MASK, "completion_mask": marked}
+    apart = {"prompt_ids": IDS[:, :2], "prompt_mask": MASK[:, :2], "advantages": torch.ones(4)}
+    apart |= {"completion_ids": IDS[:, 2:], "completion_mask": MASK[:, 2:]}
+    shifted = TEXT | {"shift_labels": nn.functional.pad(LABELS[:, 1:], (0, 1), value=-100)}
+    expected = anchor.forgetting(TEXT, bound=1)
+    for batch in (pairs, apart, shifted):
+        found = anchor.forgetting(batch, bound=1)
+        assert (found.weight, found.value) == (expected.weight, expected.value)
+    assert anchor.drift(IDS, bound=1, subset=2).weight == 18
+
+
+class Policy(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body = nn.Sequential(nn.Linear(4, 8), nn.BatchNorm1d(8), nn.Dropout(), nn.Linear(8, 8))
+        self.memory, self.spread = nn.GRU(8, 3), nn.Parameter(torch.ones(3))
+
+    def forward(self, x):
+        return self.memory(self.body(x))[0], self.spread
+
+
+@pytest.mark.parametrize("half", [False, True])
+def test_any_module_trains_as_if_it_were_not_there(half):
+    x, model = torch.randn(32, 4), Policy()
+    model.body[0].requires_grad_(False)
+    twin, start, anchor = copy.deepcopy(model), copy.deepcopy(model).eval(), Anchor(model)
+    assert anchor.state_dict().keys() == {k for k in model.state_dict() if "body.0" not in k}
+    for each in (model, twin):
+        torch.manual_seed(1)
+        optimizer = torch.optim.SGD(each.parameters(), 0.1)
+        for step in range(4):
+            each.body[0].requires_grad_(step > 1)
+            with torch.autocast("cpu", enabled=half):
+                loss = sum(part.square().mean() for part in each(x + 1))
+                if each is model:
+                    torch.testing.assert_close(anchor(x), start(x), atol=0, rtol=0)
+            loss.backward()
+            optimizer.step()
+    torch.testing.assert_close(model.state_dict(), twin.state_dict(), atol=0, rtol=0)
+    (resumed := Anchor(twin)).load_state_dict(anchor.state_dict())
+    twin.double()
+    torch.testing.assert_close(resumed(x.double()), start.double()(x.double()))
+
+
+def test_it_refuses_once_the_start_is_lost():
+    anchor = Anchor(model := nn.Sequential(nn.Linear(2, 2).requires_grad_(False)))
+    nudge(model.requires_grad_())
+    with pytest.raises(RuntimeError, match="0.weight was frozen"):
+        anchor(torch.ones(2))
+    with pytest.raises(ValueError, match="lacks 0.weight"):
+        anchor.load_state_dict({})
+    anchor = Anchor(model := llama())
+    lora(model)
+    with pytest.raises(RuntimeError, match="after adding adapters"):
+        anchor(IDS)
+    for model, message in [(bert(num_labels=1), "not classes"), (bert("QuestionAnswering"), "kl_")]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            Anchor(model).drift(IDS, bound=1)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: lora(llama(), init_lora_weights="pissa"),
+        lambda: lora(llama(), init_lora_weights="olora"),
+        lambda: lora(llama(mlp_bias=True), bias="all"),
+        lambda: lora(llama()).requires_grad_(),
+    ],
+)
+def test_the_adapter_switched_off_is_refused_where_it_is_not_the_base(make):
+    for limit in (drift, forgetting):
+        with pytest.raises(ValueError, match="not the base model.*Anchor"):
+            limit(make(), IDS, bound=1)
+
+
+def test_switching_the_adapter_off_thaws_nothing_and_sees_no_noise():
+    model = lora(llama(), modules_to_save=["lm_head"]).train()
+    frozen = [p.requires_grad_(False) for name, p in model.named_parameters() if "lora_A" in name]
+    transformers.integrations.neftune.activate_neftune(model, 15)
+    assert abs(integrations.lora.drift(model, IDS, bound=1).value) < 1e-6
+    assert not any(param.requires_grad for param in frozen)
+
+
+def peak(work):
+    """The most bytes that the tensors made in `work` hold at once."""
+    live, totals = {}, [0]
+
+    def storages(tree):
+        return [t.untyped_storage() for t in tree_leaves(tree) if isinstance(t, torch.Tensor)]
+
+    class Counter(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+            result, old = operation(*arguments, **options or {}), storages(arguments)
+            for storage in storages(result):
+                if id(storage) not in live and not any(storage is other for other in old):
+                    live[id(storage)] = storage.nbytes()
+                    weakref.finalize(storage, live.pop, id(storage))
+            totals.append(sum(live.values()))
+            return result
+
+    with Counter():
+        work()
+    return max(totals)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_at_a_real_vocabulary_a_limit_is_right_and_needs_no_more_memory_than_the_loss(dtype):
+    model, tokens = lora(llama(vocab_size=150_000)).to(dtype), TOKENS.reshape(-1, 32)[:2]
+    start, anchor = model(tokens, labels=tokens), Anchor(model)
+    nudge(model)
+    plain = peak(lambda: model(tokens, labels=tokens).loss.backward())
+    now, weight = (
+        model(tokens, labels=tokens),
+        [p for p in model.parameters() if p.requires_grad][-1],
+    )
+    old, new = (Categorical(logits=o.logits[:, :-1].float()) for o in (start, now))
+    kl = (old.probs.detach() * (old.logits.detach() - new.logits)).sum(-1).mean()
+    for limit, truth in [(anchor.drift, kl), (anchor.forgetting, now.loss - start.loss.detach())]:
+        model.zero_grad()
+        assert peak(lambda limit=limit: limit(tokens, bound=1).value.backward()) <= plain
+        assert limit(tokens, bound=1).value.item() == pytest.approx(truth.item(), abs=1e-4)
+        (expected,) = torch.autograd.grad(truth, weight, retain_graph=True)
+        assert (weight.grad - expected).norm() < 0.05 * expected.norm()
+    reference = start.logits.detach().clone()
+    direct = budgets.kl_divergence(now.logits[:, :-1], start.logits[:, :-1], bound=1).value
+    assert direct.item() == pytest.approx(kl.item(), abs=1e-4) and reference.equal(start.logits)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_activation_checkpointing_stays_on_under_dropout(reentrant):
+    def run(model):
+        anchor = Anchor(model.train())
+        torch.manual_seed(1)
+        nudge(model)
+        most = peak(lambda: anchor.drift(TOKENS.reshape(5, -1)[:2], bound=1).value.backward())
+        return most, [param.grad for param in model.parameters()]
+
+    plain, saving = (lora(llama(num_hidden_layers=8), lora_dropout=0.3) for _ in range(2))
+    saving.gradient_checkpointing_enable({"use_reentrant": reentrant})
+    (more, expected), (less, gradients) = run(plain), run(saving)
+    assert less < 0.6 * more
+    torch.testing.assert_close(gradients, expected)
+
+
+def test_it_writes_from_the_old_models_own_distribution():
+    anchor = Anchor(model := llama(vocab_size=6, bos_token_id=1, eos_token_id=2))
+    model.generation_config.update(do_sample=True, top_k=1)
+    nudge(model, 1.0)
+    text = anchor.generate(count=1500, length=3)
+    first = anchor(torch.tensor([[1]])).logits[0, 0].softmax(0)
+    torch.testing.assert_close(text["labels"][:, 1].bincount() / 1500, first, atol=0.04, rtol=0)
+    ended = text["labels"][:, 1] == 2
+    assert (text["labels"][ended, 2:] == -100).all() and not text["attention_mask"][ended, 2:].any()
+
+
+@pytest.mark.parametrize("make", [llama, t5])
+def test_it_continues_prompts_and_only_what_it_wrote_counts(make):
+    anchor = Anchor(model := make())
+    model.generation_config.eos_token_id = None
+    text = anchor.generate({"input_ids": IDS, "attention_mask": MASK}, count=8, length=5)
+    assert anchor.drift(text, bound=1).weight == 40
+    assert torch.equal(text["input_ids"][6, :4], IDS[2, :4])
