@@ -3,17 +3,21 @@
 import copy
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
+from torch import Tensor
 
-from .._batch import evaluating
 from .._checks import ConstraintWarning
 from .._torch.padding import Padding, paddings
 from .._torch.ranks import Ranks
+from .._tuning.snapshot import whole
+from ..anchor import Anchor
 from ..constraint import _Constraints
 from ..evaluation import Evaluation, _Tally
 from ..optimizer import COLDQOptimizer
+from ._accumulation import Weighing, count_labels, find_weighing
 from ._validation import calibrate, confidence_of, worst_of
 
 if TYPE_CHECKING:
@@ -23,13 +27,28 @@ else:
 
 __all__ = ["Constrained"]
 
+_ANCHOR_FILE = "anchor.pt"
+
+
+class _LossPass:
+    """A hook that keeps the output which a loss comes from. A trainer may run other passes too."""
+
+    def __init__(self, tokens: Any) -> None:
+        self.output: Any = None
+        self._tokens, self._rank = tokens, -1
+
+    def __call__(self, module: Any, arguments: Any, options: dict[str, Any], output: Any) -> None:
+        rank = 2 * torch.is_grad_enabled() + (options.get("input_ids") is self._tokens)
+        if rank > self._rank:
+            self.output, self._rank = output, rank
+
 
 class Constrained(_Trainer):
     """Put it first among a trainer's bases, and write `constraints`.
 
         class MyTrainer(Constrained, SFTTrainer):
             def constraints(self, model, inputs, outputs):
-                return {"drift": lora.drift(model, inputs, bound=0.05)}
+                return {"drift": self.anchor.drift(inputs, bound=0.05)}
 
     It wraps the trainer's optimizer, prices the constraints into each loss, and logs the report.
     Evaluation measures them too, and only a checkpoint that is within its limits can be the best.
@@ -46,11 +65,14 @@ class Constrained(_Trainer):
 
     coldq: COLDQOptimizer | None = None
     evaluation: Evaluation | None = None
+    _anchor: Anchor | None = None
     _tally: _Tally | None = None
     _sets: list[Evaluation] | None = None  # of an evaluation in training
     model_accepts_loss_kwargs: bool
     _padding = Padding()
-    _weighing_checked = _constrained = _eligible = False
+    _weighing: Weighing | None = None
+    _labels: Tensor | None = None
+    _constrained = _eligible = _moved = False
 
     def __init__(
         self,
@@ -86,6 +108,36 @@ class Constrained(_Trainer):
         """
         raise NotImplementedError("define constraints(self, model, inputs, outputs)")
 
+    @property
+    def anchor(self) -> Anchor:
+        """The model as training first began. It is made at first use, and saved in checkpoints."""
+        if self._anchor is None:
+            if self._moved or (self.is_in_train and self.state.global_step):
+                raise RuntimeError(
+                    "the anchor was first used after the weights had moved, or the checkpoint has "
+                    "none. Use trainer.anchor once before train(), while the model is as it began"
+                )
+            self._anchor = Anchor(self.model)
+        return self._anchor
+
+    def call_model_init(self, *arguments: Any, **options: Any) -> Any:
+        self._anchor, self._moved = None, False
+        return super().call_model_init(*arguments, **options)
+
+    def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
+        super().save_model(output_dir, _internal_call)
+        if self._anchor is not None and _internal_call and output_dir:  # a checkpoint
+            state = {name: whole(copy).cpu() for name, copy in self._anchor.state_dict().items()}
+            if self.args.should_save:
+                torch.save(state, Path(output_dir) / _ANCHOR_FILE)
+
+    def _load_from_checkpoint(self, folder: str, *arguments: Any, **options: Any) -> None:
+        super()._load_from_checkpoint(folder, *arguments, **options)
+        self._moved = True
+        if (file := Path(folder) / _ANCHOR_FILE).exists():
+            self._anchor = Anchor(self.model)
+            self._anchor.load_state_dict(torch.load(file, "cpu", weights_only=True, mmap=True))
+
     def create_optimizer(self, *arguments: Any, **options: Any) -> Any:
         made = super().create_optimizer(*arguments, **options)
         inner = made.optimizer if type(made).__name__ == "AcceleratedOptimizer" else made
@@ -97,32 +149,30 @@ class Constrained(_Trainer):
     def compute_loss(
         self, model: Any, inputs: dict[str, Any], *arguments: Any, **options: Any
     ) -> Any:
-        if model.training and not self._weighing_checked:
+        if model.training and self._weighing is None:
             self._check_weighing(model, inputs, options.get("num_items_in_batch"))
-        given, outputs = dict(inputs), []
-        with model.register_forward_hook(lambda _, __, output: outputs.append(output)):
+        given, seen = dict(inputs), _LossPass(inputs.get("input_ids"))
+        with model.register_forward_hook(seen, with_kwargs=True):
             result = super().compute_loss(model, inputs, *arguments, **options)
         loss, *rest = result if isinstance(result, tuple) else (result,)
         if self._tally is not None:
-            self._measure(self._tally, given, next(iter(outputs), None))
+            self._measure(self._tally, given, seen.output)
         elif self.coldq is not None and model.training:
-            limits = self.constraints(self.model, given, next(iter(outputs), None))
+            limits = self.constraints(self.model, given, seen.output)
+            if self._weighing is not None:
+                loss = self._weighing.weighed(loss, given, self._labels)
             loss, self._constrained = self.coldq.constrain(loss, limits), True
         return (loss, *rest) if rest else loss
 
-    def _check_weighing(self, model: Any, inputs: dict[str, Any], count: Any) -> None:
-        """The trainer leaves a micro-batch's weight to any model that accepts `num_items_in_batch`.
+    def get_batch_samples(self, *arguments: Any, **options: Any) -> Any:
+        batches, count = super().get_batch_samples(*arguments, **options)
+        self._labels = count_labels(self, batches)
+        return batches, count
 
-        Many accept it and ignore it, as BERT's classifier does, and k micro-batches would then give
-        k times the gradient. Causal language models use it. For the rest, this tries two counts.
-        """
-        if count is None or self.compute_loss_func or getattr(self, "_loss_shifts_labels", False):
-            return
-        own = super().compute_loss
-        with evaluating(model), torch.no_grad():
-            first, second = (own(model, dict(inputs), num_items_in_batch=n * count) for n in (1, 2))
-        self._weighing_checked = True
-        if abs(second) > 0.75 * abs(first):
+    def _check_weighing(self, model: Any, inputs: dict[str, Any], count: Any) -> None:
+        plain = super().compute_loss.__qualname__ == "Trainer.compute_loss"
+        self._weighing = find_weighing(self, super().compute_loss, plain, model, inputs, count)
+        if self._weighing.ignores_count:
             self.model_accepts_loss_kwargs = False
 
     def training_step(self, *arguments: Any, **options: Any) -> Any:
@@ -199,6 +249,7 @@ class Constrained(_Trainer):
 
     def train(self, *arguments: Any, **options: Any) -> Any:
         result = super().train(*arguments, **options)
+        self._moved = True
         if self.args.load_best_model_at_end and self.state.best_model_checkpoint is None:
             warnings.warn(
                 "no checkpoint was within its limits on the evaluation data, so the model keeps "
