@@ -171,6 +171,19 @@ def test_fabric_in_mixed_precision_needs_one_pass():
     assert optimizer.report()["constraint"].value.item() == pytest.approx(0.39, abs=0.03)
 
 
+def test_fabric_takes_a_limit_with_its_own_forward_pass():
+    fabric = lightning.Fabric(accelerator="cpu", precision="bf16-mixed")
+    model, optimizer = fabric.setup(
+        model := network(torch.float32), wrapped(model, second_pass=False)
+    )
+    for batch in batches(200, dtype=torch.float32):
+        optimizer.zero_grad()
+        loss, rate = judge(model(batch[0]), batch)[0], judge(model(batch[0]), batch)[1]["rate"]
+        fabric.backward(optimizer.constrain(loss, rate))
+        optimizer.step()
+    assert optimizer.report()["constraint"].value.item() == pytest.approx(0.39, abs=0.03)
+
+
 @pytest.mark.parametrize("rates", [[0.5, 0.3, 0.35, 0.45], [0.5] * 4])
 def test_lightnings_best_checkpoint_is_within_its_limits(rates, tmp_path):
     class Validated(Module):

@@ -26,7 +26,7 @@ from torch.distributed.tensor import DTensor, init_device_mesh
 from torch.nn.parallel import DistributedDataParallel
 from training import batches, judge, limit, network, pieces, train, weights, wrapped
 
-from torch_coldq import Ball, Box, COLDQOptimizer, Constraint, evaluate
+from torch_coldq import Anchor, Ball, Box, COLDQOptimizer, Constraint, budgets, evaluate
 
 DATA = batches(24)
 
@@ -150,6 +150,29 @@ def a_large_model_takes_few_small_collectives(make):
         sizes += [call.args[0].numel() for call in calls.call_args_list]
     assert max(sizes) < len(whole(model)) and (make is fsdp or max(counts) <= 3)
     assert_matches(model, train(solo := large(), slow(solo, process_group=SOLO), DATA[:10]))
+
+
+def an_anchor_is_the_old_model(make):
+    def go(model, data, anchor, **options):
+        optimizer = wrapped(model, **options)
+        for batch in data:
+            optimizer.zero_grad()
+            loss = judge(model(batch[0]), batch)[0]
+            old = anchor(batch[0])
+            drift = budgets.kl_divergence(model(batch[0]), old, bound=0.002)
+            optimizer.constrain(loss, drift).backward()
+            optimizer.step()
+        return model
+
+    for early, second_pass in [(False, True), (True, make is fsdp)]:
+        anchor = Anchor(inner := network())  # before it is sharded
+        model = make(inner)
+        anchor = anchor if early else Anchor(model)
+        go(model, share(DATA), anchor, second_pass=second_pass)
+        solo = go(network(), DATA, network(), second_pass=second_pass, process_group=SOLO)
+        assert_matches(model, weights(solo))
+        (resumed := Anchor(model)).load_state_dict(anchor.state_dict())
+        assert torch.equal(resumed(DATA[0][0]), network()(DATA[0][0]))
 
 
 def ddp_ranks_run_the_same_passes_though_one_lacks_a_group():
@@ -315,6 +338,7 @@ if __name__ == "__main__":
         resumes_from_a_distributed_checkpoint,
         resumes_from_one_ranks_full_state,
         a_large_model_takes_few_small_collectives,
+        an_anchor_is_the_old_model,
     )
     checks = [(check, make) for check in shared for make in (ddp, fsdp)]
     checks += [

@@ -12,6 +12,7 @@ from training import (
     judge,
     limit,
     network,
+    pieces,
     plain_run,
     snapshot,
     train,
@@ -20,7 +21,7 @@ from training import (
     wrapped,
 )
 
-from torch_coldq import COLDQOptimizer, Constraint, budgets
+from torch_coldq import COLDQOptimizer, Constraint, ConstraintWarning, budgets
 
 DATA = batches(30)
 
@@ -155,3 +156,46 @@ def test_an_error_in_a_pass_keeps_its_type(kind):
     (value := 2 * x).register_hook(fail)
     with pytest.raises(kind):
         COLDQOptimizer([x]).observe(value)
+
+
+def apart(model, optimizer, data, names=("rate",), clip=None):
+    """The limits have a forward pass of their own, and each step has two micro-batches."""
+    for batch in data:
+        optimizer.zero_grad()
+        for piece in pieces(batch, 2):
+            limits = judge(model(piece[0]), piece)[1]
+            loss = judge(model(piece[0]), piece)[0] / 2
+            optimizer.constrain(loss, {name: limits[name] for name in names}).backward()
+        if clip:
+            nn.utils.clip_grad_norm_(model.parameters(), clip)
+        optimizer.step()
+    return weights(model)
+
+
+@pytest.mark.parametrize("name", ["in place", "frees", "selective"])
+def test_a_limit_with_its_own_forward_pass_trains_as_with_every_row_fresh(name):
+    optimizer = wrapped(model := with_tanh(TANHS[name]), second_pass=False, reuse=1)
+    expected = apart(plain := network(), wrapped(plain, reuse=1), DATA, clip=0.1)
+    torch.testing.assert_close(apart(model, optimizer, DATA, clip=0.1), expected, atol=1e-9, rtol=0)
+
+
+def test_several_rows_with_their_own_forward_pass_hold_and_lose_no_batch():
+    optimizer = wrapped(model := with_tanh(InPlace.apply), second_pass=False)
+    apart(model, optimizer, batches(300, 64), ("parity", "rate"))
+    everyone = batches(1, 5000)[0]
+    limits = judge(model(everyone[0]), everyone)[1]
+    assert optimizer.state[model[0].bias]["step"] == 300
+    assert limits["parity"].measured.abs().max() < 0.14 and limits["rate"].value < 0.42
+
+
+def test_a_graph_of_its_own_that_takes_no_pass_of_ours_gets_batches_instead():
+    optimizer = wrapped(model := with_tanh(TANHS["reentrant"]), second_pass=False)
+    apart(model, optimizer, DATA)
+    assert optimizer.state[model[0].bias]["step"] == 26
+
+
+def test_too_many_rows_for_one_pass_are_named_at_once():
+    x = torch.zeros(30, requires_grad=True)
+    optimizer = COLDQOptimizer.wrap(torch.optim.Adam([x]), second_pass=False)
+    with pytest.warns(ConstraintWarning, match="30 rows.*second_pass=False"):
+        update(optimizer, x.sum(), Constraint(2 * x, upper=1, sampled=True))

@@ -8,7 +8,7 @@ import torch
 from .._reading import Reading, read
 from .._torch import graph
 from .._torch.backward import Passes
-from .._torch.pool import Mean, Row, pool
+from .._torch.pool import Mean, RowGradient, pool
 from .._torch.weights import Weights
 from ..constraint import _Constraints
 
@@ -41,7 +41,7 @@ class Closure(NamedTuple):
         """Their figures over all the ranks, and if asked for, their rows."""
         weights, ranks = self.passes.weights, self.passes.ranks
         wanted = {name: list(range(reading.spec.rows * rows)) for name, reading in readings.items()}
-        found: dict[str, dict[int, Row]] = {name: {} for name in readings}
+        found: dict[str, dict[int, RowGradient]] = {name: {} for name in readings}
         if rows:
             with ranks.together():
                 graph.forgive_empty_means(readings)

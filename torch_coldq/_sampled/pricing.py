@@ -22,6 +22,7 @@ from ..report import _Standing
 from . import metric, track
 from . import state as states
 from .calibration import Calibration
+from .one_pass import MOST_ROWS, Team, Turns, choose
 from .plan import Plan, plan
 from .sketch import Sketch
 from .state import State
@@ -46,9 +47,12 @@ class Quote(NamedTuple):
     charged: list[float]  # each row's price in this step
     prices: dict[str, np.ndarray]  # the same by name, for each unit of weight
     wanted: dict[str, list[int]]  # the rows to differentiate
-    # Without a second pass: the name and row that this step's backward pass is spent on, if any.
-    # The weights then stay where they are.
-    spent_on: tuple[str, int] | None
+    turns: Turns  # without a second pass
+
+    @property
+    def idle(self) -> bool:
+        """The loss's backward pass is spent on a row, so the weights stay where they are."""
+        return self.turns.spent_on is not None
 
 
 class Pricing:
@@ -70,6 +74,7 @@ class Pricing:
         self._queue = {} if queue is None else queue
         self._inherited: dict[str, Any] = {}  # from format 1, for constraints not yet seen again
         self._sketch: Sketch | None = None
+        self._crowded = False  # it has warned of too many rows for one pass
 
     def sketch(self, weights: Weights) -> Sketch:
         if self._sketch is None or not self._sketch.fits(weights):
@@ -79,6 +84,7 @@ class Pricing:
     def quote(
         self,
         specs: dict[str, Spec],
+        own: list[Team],
         weights: Weights,
         earlier: Quote | None,
         stalled: set[str],
@@ -87,6 +93,7 @@ class Pricing:
         """The prices for a step with these constraints. It changes nothing.
 
         Args:
+            own: Without a second pass, the constraints that have a graph of their own.
             earlier: The quote for this step's previous micro-batch.
             stalled: The constraints that seem impossible. Their queues stop growing.
         """
@@ -102,28 +109,26 @@ class Pricing:
         aims = {name: calibrations[name].aims(state.table.specs[name].limits) for name in known}
         with one_blas_thread():
             planned = plan(state, base, margin, self._queue, stalled, aims)
-        charged, every = [0.0] * len(state.rows), second_pass and reuse == 1
-        wanted = {
-            name: [
-                n for n, row in enumerate(state.rows[spans[name]]) if every or row.due(second_pass)
-            ]
-            for name in specs
-        }
-        spent_on = None
-        if not second_pass:
-            first = min(((name, row) for name in wanted for row in wanted[name]), default=None)
-            spent_on, wanted = earlier.spent_on if earlier else first, {name: [] for name in specs}
-        if spent_on:
-            charged[spans[spent_on[0]].start + spent_on[1]] = 1.0
-        elif state.metric.loss_age < _PAUSE - 1:
-            charged = planned.prices
+        paused = state.metric.loss_age >= _PAUSE - 1
+        charged, turns = [0.0] * len(state.rows) if paused else planned.prices, Turns()
+        if second_pass:
+            wanted = {
+                name: [
+                    n for n, r in enumerate(state.rows[spans[name]]) if reuse == 1 or r.due(True)
+                ]
+                for name in specs
+            }
+        else:
+            turns = choose(state.table, state.rows, specs, own, earlier.turns if earlier else None)
+            wanted = {name: turns.wanted(name) for name in specs}
+            charged = turns.charged(state.table, charged)
         unit = np.array(
             [
                 base.sign * c / (r.usual or math.inf)
                 for c, r in zip(charged, state.rows, strict=True)
             ]
         )
-        return Quote(state, planned, charged, {n: unit[spans[n]] for n in specs}, wanted, spent_on)
+        return Quote(state, planned, charged, {n: unit[spans[n]] for n in specs}, wanted, turns)
 
     def tracked(self, name: str) -> tuple[np.ndarray, np.ndarray] | None:
         """A sampled constraint's values and errors, if it is being tracked."""
@@ -160,7 +165,8 @@ class Pricing:
             return None, {}
         sketch, (_, reuse, second_pass) = self.sketch(weights), self.settings
         cheap = second_pass and (sketch.whole or reuse == 1)
-        interval = reuse if cheap else _SPARING * reuse
+        free = quote is not None and not set(state.table.specs).difference(*quote.turns.own)
+        interval = reuse if cheap or free else _SPARING * reuse
         move = track.Move(before, after, sketch, metric.describe(weights, sketch))
         sample, rows = track.collect(state, means), [row.copy() for row in state.rows]
         state = state._replace(rows=rows, duals=quote.plan.duals if quote else state.duals)
@@ -177,12 +183,24 @@ class Pricing:
             return track.follow(state, move, prices, lags, reuse), {}
 
         standings = _standings(state, quote.plan, means)
-        if quote.spent_on:
+        if quote.idle:
             state = state._replace(metric=state.metric._replace(position=before))
         else:
             state = track.follow(state, move, quote.charged, quote.plan.lags, reuse)
         countdown = track.take_turns(state, quote.plan.near, interval, cheap)
         return state._replace(countdown=countdown), standings
+
+    def warnings(self, quote: Quote | None) -> list[str]:
+        if self.settings.second_pass or quote is None or self._crowded:
+            return []
+        if len(crowd := quote.turns.crowd(quote.state.table)) <= MOST_ROWS:
+            return []
+        self._crowded = True
+        return [
+            f"constraint {crowd[len(crowd) // 2][0]!r} is among {len(crowd)} rows that take turns "
+            f"at one backward pass, and second_pass=False serves {MOST_ROWS} at most. The limits "
+            "may not hold, or cost far more loss. Combine entries, or allow a second pass"
+        ]
 
     def commit(self, state: State | None, scaling: LossScale) -> None:
         self.state, self.scaling = state, scaling
@@ -209,10 +227,11 @@ def _learn(
     """Put the step's gradient to use: in the metric, or as the row that the pass was spent on."""
     columns = zip(quote.charged, sample.weights, state.rows, strict=True)
     applied = [price * weight / (row.usual or math.inf) for price, weight, row in columns]
-    if quote.spent_on:
-        index = quote.charged.index(1.0)
-        state.rows[index].gradient.tried, state.rows[index].gradient.turn = True, False
-        if applied[index]:
+    for name, row in quote.turns.taken:
+        turn = state.rows[state.table.rows[name].start + row].gradient
+        turn.tried, turn.turn = True, False
+    if quote.idle:
+        if applied[index := quote.charged.index(1.0)]:
             sample.fresh[index] = gradient / applied[index]
         return state
     own = track.own_gradient(gradient, applied, sample)

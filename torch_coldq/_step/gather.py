@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._arrays import to_device
+from .._arrays import to_device, to_host
 from .._reading import Reading, Spec, read
+from .._sampled.one_pass import Team
 from .._sampled.pricing import Pricing, Quote
 from .._torch import graph
-from .._torch.backward import Passes
-from .._torch.pool import Mean
+from .._torch.backward import Gradients, Passes
+from .._torch.own_pass import OwnPasses, Refused
+from .._torch.pool import Mean, RowGradient
 from .._torch.protocols import refuse_private_training
 from .._torch.ranks import Ranks
 from .._torch.replay import full_precision
@@ -20,6 +22,7 @@ from .._torch.term import Receipt, with_term
 from .._torch.trial import Trials
 from .._torch.weights import Group, Layout, Weights
 from ..constraint import _Constraints
+from . import admit
 from .history import History
 from .strays import Strays
 
@@ -49,13 +52,33 @@ class Added(NamedTuple):
     agreed: bool  # every rank gave the same constraints, in the same order
 
 
+_Seeds = list[tuple[Tensor, Any]]
+
+
+class _Given(NamedTuple):
+    readings: dict[str, Reading]  # this rank's
+    specs: dict[str, Spec]  # all the ranks'
+    own: list[Team]  # without a second pass: those that have a graph of their own
+    agreed: bool
+
+    def is_own(self, name: str) -> bool:
+        return any(name in team for team in self.own)
+
+
+class _Found(NamedTuple):
+    passes: Passes
+    rows: dict[str, dict[int, RowGradient]]
+    term: Tensor | None = None  # the gradient that no loss will carry
+    carried: _Seeds = []  # the weights, with the gradients of terms that had a pass of their own
+
+
 class Gatherer:
     def __init__(self, history: History, pricing: Pricing, process_group: Any, most: int) -> None:
         self.history, self.pricing = history, pricing
         self.process_group, self.max_constraints = process_group, most
         self.batch = Batch()
         self.strays = Strays()
-        self._trials = Trials()
+        self._trials, self._own = Trials(), OwnPasses()
         self._failed = False
         self._weights: Weights | None = None
 
@@ -100,41 +123,37 @@ class Gatherer:
     ) -> Added:
         """`batch` with one more micro-batch. Its term goes into `loss`, if there is one."""
         ranks = self.ranks(weights)
-        readings, specs, agreed = self._read(batch, constraints, weights, ranks, loss)
-        quote, prices = batch.quote, {}
-        wanted = {name: list(range(spec.rows)) for name, spec in specs.items() if not spec.sampled}
-        if sampled := {name: spec for name, spec in specs.items() if spec.sampled}:
-            earlier = {name: mean.spec for name, mean in batch.means.items() if mean.spec.sampled}
-            quote = self.pricing.quote(
-                earlier | sampled, weights, quote, self.history.stalled(), self.history.calibrations
-            )
-            prices = {name: quote.prices[name] for name in sampled}
-            wanted |= {name: quote.wanted[name] for name in sampled}
-
+        given = self._read(batch, constraints, weights, ranks, loss)
+        quote = self._quote(batch, given, weights)
+        wanted = {
+            name: quote.wanted[name] if quote and spec.sampled else list(range(spec.rows))
+            for name, spec in given.specs.items()
+        }
         # Each rank's term is weighted by its own samples. The ranks' gradients are then averaged.
-        values = {n: r.value for n, r in readings.items() if n in prices and r.value.requires_grad}
-        factors = {name: ranks.count * prices[name] * readings[name].weight for name in values}
-        owed = loss is None and any(price.any() for price in prices.values())
-        passes, rows, term = Passes(weights, ranks), {}, batch.term
-        if owed or any(wanted.values()):
-            with ranks.together(), full_precision(weights.device):
-                used = {n: r for n, r in readings.items() if wanted[n] or (owed and n in values)}
-                passes = self._trials.passes(used, weights, ranks if agreed else ranks.alone())
-                rows = self._rows(passes, used, wanted)
-                if owed:
-                    fresh = passes.weighted_sum(values, factors) if values else weights.zeros()
-                    term = fresh if term is None else fresh.add_(term)
+        factors = {
+            name: ranks.count * quote.prices[name] * reading.weight
+            for name, reading in given.readings.items()
+            if quote and reading.spec.sampled and reading.value.requires_grad
+        }
+        sampled = [name for name, spec in given.specs.items() if spec.sampled]
+        owed = loss is None and quote is not None and any(quote.prices[n].any() for n in sampled)
+        try:
+            found = self._differentiate(given, wanted, factors, owed, Passes(weights, ranks))
+        except Refused:  # which is now known, so it is not tried again
+            return self.add(batch, constraints, weights, loss)
 
-        means, receipts = dict(batch.means), batch.receipts
-        for name, spec in specs.items():
-            mean = Mean.of(spec, readings.get(name), wanted[name], rows.get(name, {}))
+        means, receipts, term = dict(batch.means), batch.receipts, batch.term
+        for name, spec in given.specs.items():
+            mean = Mean.of(spec, given.readings.get(name), wanted[name], found.rows.get(name, {}))
             means[name] = means[name].merged(mean) if name in means else mean
+        if found.term is not None:
+            term = found.term if term is None else found.term.add_(term)
         if loss is not None and sampled and quote:
-            loss, receipt = self._priced(loss, values, factors, weights, bool(quote.spent_on))
+            loss, receipt = self._priced(loss, given, factors, found.carried, weights, quote)
             receipts += (receipt,)
-        self.strays.look(readings, weights)
+        self.strays.look(given.readings, weights)
         batch = Batch(means, weights.layout, quote, receipts, term)
-        return Added(batch, loss, readings, passes._replace(ranks=ranks), agreed)
+        return Added(batch, loss, given.readings, found.passes, given.agreed)
 
     def _read(
         self,
@@ -143,22 +162,66 @@ class Gatherer:
         weights: Weights,
         ranks: Ranks,
         loss: Tensor | None,
-    ) -> tuple[dict[str, Reading], dict[str, Spec], bool]:
-        """This rank's checked constraints, the specs of all the ranks', and whether they agree."""
+    ) -> _Given:
+        in_step, own = {name: mean.spec for name, mean in batch.means.items()}, []
         with ranks.together() as meeting:
             self.check_layout(batch, weights)
             readings = read(constraints)
             specs = {name: reading.spec for name, reading in readings.items()}
-            self._check(specs, batch)
-            self._check_graphs(readings, weights, loss)
+            admit.check_specs(specs, in_step, self.history, self.max_constraints)
+            if readings:
+                refuse_private_training(weights.params)
+            if not self.pricing.settings.second_pass:
+                admit.check_one_pass(readings, loss)
+                own = [] if loss is None else self._own.find(readings, loss, weights)
             if ranks.count > 1:
-                meeting.claim = [
-                    (n, _kind(specs[n]), r.value.requires_grad) for n, r in readings.items()
-                ]
+                graphs = [reading.value.requires_grad for reading in readings.values()]
+                meeting.claim = [(n, admit.kind(spec)) for n, spec in specs.items()], graphs, own
         if not meeting.agreed:
-            self._check(specs := _reconcile(specs, ranks), batch)
+            specs, own = admit.reconcile(specs, own, ranks)
+            admit.check_specs(specs, in_step, self.history, self.max_constraints)
         graph.forgive_empty_means(readings)
-        return readings, specs, meeting.agreed
+        return _Given(readings, specs, own, meeting.agreed)
+
+    def _quote(self, batch: Batch, given: _Given, weights: Weights) -> Quote | None:
+        if not (sampled := {name: spec for name, spec in given.specs.items() if spec.sampled}):
+            return batch.quote
+        earlier = {name: mean.spec for name, mean in batch.means.items() if mean.spec.sampled}
+        stalled, calibrations = self.history.stalled(), self.history.calibrations
+        return self.pricing.quote(
+            earlier | sampled, given.own, weights, batch.quote, stalled, calibrations
+        )
+
+    def _differentiate(
+        self,
+        given: _Given,
+        wanted: dict[str, list[int]],
+        factors: dict[str, np.ndarray],
+        owed: bool,
+        passes: Passes,
+    ) -> _Found:
+        """Run the passes that are due. With `owed`, no loss will carry the term."""
+        (weights, ranks, *_), term, carried = passes, None, _Seeds()
+        if not (owed or given.own or any(wanted.values())):
+            return _Found(passes, {})
+        with ranks.together(), full_precision(weights.device):
+            used = {
+                name: reading
+                for name, reading in given.readings.items()
+                if not given.is_own(name) and (wanted[name] or (owed and name in factors))
+            }
+            passes = self._trials.passes(used, weights, ranks if given.agreed else ranks.alone())
+            rows = self._rows(passes, used, wanted)
+            if owed:
+                values = {name: given.readings[name].value for name in factors}
+                term = passes.weighted_sum(values, factors) if values else weights.zeros()
+            for team in given.own:
+                if own := {name: given.readings[name] for name in team if name in factors}:
+                    own_rows, gradients = self._own_pass(own, wanted, factors, weights)
+                    rows |= own_rows
+                    pairs = zip(weights.params, gradients, strict=False)
+                    carried += [pair for pair in pairs if pair[1] is not None]
+        return _Found(passes._replace(ranks=ranks), rows, term, carried)
 
     def _rows(
         self, passes: Passes, readings: dict[str, Reading], wanted: dict[str, list[int]]
@@ -171,91 +234,45 @@ class Gatherer:
             rows |= passes.rows(sampled, wanted, sketch.take, to_host=True)
         return rows
 
+    def _own_pass(
+        self,
+        readings: dict[str, Reading],
+        wanted: dict[str, list[int]],
+        factors: dict[str, np.ndarray],
+        weights: Weights,
+    ) -> tuple[dict[str, Any], Gradients]:
+        """One graph's one pass: the row that is wanted of it, if any, and its term's gradient."""
+        values = {name: reading.value for name, reading in readings.items()}
+        priced = {(name, row) for name in values for row in factors[name].nonzero()[0].tolist()}
+        due = [(n, row) for n in values for row in wanted[n] if readings[n].weight[row]]
+        if not due or not priced <= {due[0]}:
+            return {}, self._own.gradients(values, {n: factors[n] for n in values}, weights)
+        name, row = due[0]
+        unit = (np.arange(len(factors[name])) == row).astype(float)
+        if not (gradients := self._own.gradients({name: values[name]}, {name: unit}, weights)):
+            return {}, ()
+        sketched = to_host(self.pricing.sketch(weights).take(gradients))
+        term = [g if g is None else g * float(factors[name][row]) for g in gradients]
+        return {name: {row: RowGradient(float(readings[name].weight[row]), sketched)}}, term
+
     def _priced(
         self,
         loss: Tensor,
-        values: dict[str, Tensor],
+        given: _Given,
         factors: dict[str, np.ndarray],
+        carried: _Seeds,
         weights: Weights,
-        alone: bool,
+        quote: Quote,
     ) -> tuple[Tensor, Receipt]:
+        values = {name: given.readings[name].value for name in factors if not given.is_own(name)}
+        seeds = [(v, to_device(factors[name].reshape(v.shape), v)) for name, v in values.items()]
+        seeds += carried
         sketch = self.pricing.sketch(weights)
         return with_term(
             loss,
-            list(values.values()),
-            [to_device(factors[name].reshape(v.shape), v) for name, v in values.items()],
+            [tensor for tensor, _ in seeds],
+            [seed for _, seed in seeds],
             self.pricing.scaling,
             lambda: sketch.take([param.grad for param in weights.params]),
-            alone,
+            alone=quote.idle,
         )
-
-    def _check(self, specs: dict[str, Spec], batch: Batch) -> None:
-        """Raise if the constraints contradict earlier ones, or are too many."""
-        known = {name: mean.spec for name, mean in batch.means.items()}
-        for name, spec in specs.items():
-            earlier = known.setdefault(name, spec)
-            for before in (earlier, self.history.earlier(name) or spec):
-                if before.shape != spec.shape:
-                    raise ValueError(
-                        f"constraint {name!r}: its shape changed from {before.shape} to "
-                        f"{spec.shape}. Keep the shape and give absent entries weight=0 (for "
-                        "groups, list them all in categories), or use a new name"
-                    )
-                if before.names and spec.names and before.names != spec.names:
-                    raise ValueError(
-                        f"constraint {name!r}: its entries changed from {before.names} to "
-                        f"{spec.names}. For groups, list them all in categories"
-                    )
-            if (earlier.sampled, earlier.rows) != (spec.sampled, spec.rows):
-                raise ValueError(f"constraint {name!r}: its kind changed between micro-batches")
-        if (count := sum(spec.size for spec in known.values())) > self.max_constraints:
-            raise ValueError(
-                f"{count} constraint entries, most of them in "
-                f"{max(known, key=lambda name: known[name].size)!r}, exceed max_constraints="
-                f"{self.max_constraints}. Each step solves for them all together: combine them, "
-                "use a Box for bounds on weights, or raise max_constraints"
-            )
-
-    def _check_graphs(
-        self, readings: dict[str, Reading], weights: Weights, loss: Tensor | None
-    ) -> None:
-        if readings:
-            refuse_private_training(weights.params)
-        if self.pricing.settings.second_pass:
-            return
-        for name, reading in readings.items():
-            if loss is None and reading.spec.sampled:
-                raise ValueError(f"constraint {name!r}: second_pass=False needs it in constrain()")
-            if (
-                loss is not None
-                and not reading.spec.sampled
-                and graph.overlap([loss], [reading.value])
-            ):
-                raise ValueError(
-                    f"constraint {name!r} is exact and shares the loss's graph, so it needs the "
-                    "backward passes that second_pass=False forbids. Give it sampled=True, or a "
-                    "forward pass of its own"
-                )
-
-
-def _kind(spec: Spec) -> tuple[object, ...]:
-    return spec.shape, spec.rows, spec.limits.tolist(), spec.sampled, spec.smooth, spec.names
-
-
-def _reconcile(specs: dict[str, Spec], ranks: Ranks) -> dict[str, Spec]:
-    """Every rank's constraints. One that a rank lacks was not seen there."""
-    if ranks.sharded:
-        raise ValueError(
-            "with FSDP2 every rank must give the same constraints in the same order, each from "
-            "the model's forward pass. Give weight=0 to what a rank has not seen; this one has "
-            f"{list(specs)}"
-        )
-    union: dict[str, Spec] = {}
-    for theirs in ranks.gather(specs):
-        for name, spec in theirs.items():
-            if _kind(union.setdefault(name, spec)) != _kind(spec):
-                raise ValueError(
-                    f"constraint {name!r}: its shape, limits or kind differ between ranks. Move "
-                    "whatever depends on the batch from the limits into the value"
-                )
-    return union

@@ -204,7 +204,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
             t, weights, ranks, weights.read(), domain, linear, closure, call_loss, batch.solved()
         )
         with self._undoing(round, replay):
-            outcome = self._move(round, settled, idle=bool(batch.quote and batch.quote.spent_on))
+            outcome = self._move(round, settled, idle=bool(batch.quote and batch.quote.idle))
             sketch = pricing.sketch(weights) if before is not None else None
             after = check_weights(round, outcome, sketch, self._mover)
             state, standings = pricing.advance(
@@ -213,7 +213,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
 
         pricing.commit(state, settled.scaling)
         self._history.rounds, self._history.extra = t, outcome.extra
-        messages = self._gatherer.strays.warnings(weights)
+        messages = self._gatherer.strays.warnings(weights) + pricing.warnings(batch.quote)
         standings |= outcome.standings(linear)
         for name, mean in settled.means.items():
             messages += self._history.record(name, standings[name], mean)

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._arrays import LARGEST, fetch, to_device
 from .._reading import Reading
 from . import graph
-from .pool import Row
+from .pool import RowGradient
 from .ranks import Ranks
 from .weights import Weights
 
@@ -58,12 +58,12 @@ class Passes(NamedTuple):
         wanted: dict[str, list[int]],
         collect: Callable[[Gradients], Tensor],
         to_host: bool = False,
-    ) -> dict[str, dict[int, Row]]:
+    ) -> dict[str, dict[int, RowGradient]]:
         """The wanted rows that were seen, each made into a vector by `collect`.
 
         Under FSDP2 they cover all the ranks' samples. Otherwise they cover this rank's.
         """
-        ranks, found, failure = self.ranks, dict[str, dict[int, Row]](), ""
+        ranks, found, failure = self.ranks, dict[str, dict[int, RowGradient]](), ""
         for name, reading in readings.items():
             own = reading.weight.tolist()
             totals = ranks.sum(reading.weight).tolist() if ranks.sharded else own
@@ -79,7 +79,9 @@ class Passes(NamedTuple):
             attempt = partial(self._each, name, reading.value, shares, collect)
             vectors, bad = self._finite(attempt, seen, to_host) if shares else ([], None)
             found[name] = {
-                n: Row(totals[n], v) for n, v in zip(shares, vectors, strict=True) if totals[n]
+                n: RowGradient(totals[n], v)
+                for n, v in zip(shares, vectors, strict=True)
+                if totals[n]
             }
             if bad is not None:
                 failure = (
@@ -129,7 +131,7 @@ class Passes(NamedTuple):
                     self.gradients([value], [s]) for s in some
                 ):
                     if all(gradient is None for gradient in gradients) and any(shares.values()):
-                        raise ValueError(_UNREACHED.format(name))
+                        raise ValueError(UNREACHED.format(name))
                     vectors.append(collect(gradients))
                     del gradients  # or the next pass would make a second copy of the weights
         except Exception as error:
@@ -174,7 +176,7 @@ def _units(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> Seque
     return torch.eye(shape.numel(), dtype=dtype, device=device).view(-1, *shape).unbind()
 
 
-_UNREACHED = (
+UNREACHED = (
     "constraint {!r}: the value does not depend on any trainable parameter of this optimizer. "
     "Look for detach(), or torch.tensor([...]) in place of torch.stack"
 )

@@ -28,6 +28,21 @@ def is_custom(node: Node) -> bool:
     return isinstance(node, torch.autograd.function.BackwardCFunction)
 
 
+def is_reentrant(node: Node) -> bool:
+    """Such a checkpoint hides its parameters from `autograd.grad`."""
+    return node.name() == "CheckpointFunctionBackward"
+
+
+def is_static_ddp(node: Node) -> bool:
+    """It takes any pass for the loss's, and would then never average the loss's gradients."""
+    return hasattr(node, "ddp_weakref") and node.ddp_weakref().static_graph
+
+
+def needs_backward(node: Node) -> bool:
+    """Whether only the user's own backward call may run it, though another would raise nothing."""
+    return is_custom(node) and (is_reentrant(node) or is_static_ddp(node))
+
+
 def is_half(node: Node) -> bool:
     return any(output.dtype == torch.float16 for output in node._input_metadata)
 

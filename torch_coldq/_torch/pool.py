@@ -10,11 +10,9 @@ from .ranks import Ranks
 from .weights import Weights
 
 
-class Row(NamedTuple):
+class RowGradient(NamedTuple):
     weight: float
-    gradient: (
-        Any  # a whole vector for an exact constraint; an array on the sketch for a sampled one
-    )
+    gradient: Any  # a whole vector if its constraint is exact, and otherwise on the sketch
 
 
 class Mean(NamedTuple):
@@ -24,11 +22,13 @@ class Mean(NamedTuple):
     figure: np.ndarray
     weight: np.ndarray
     wanted: list[int]  # the rows to differentiate in this step
-    rows: dict[int, Row]  # those of them that were seen
+    rows: dict[int, RowGradient]  # those of them that were seen
     suspect: bool = False
 
     @staticmethod
-    def of(spec: Spec, reading: Reading | None, wanted: list[int], rows: dict[int, Row]) -> "Mean":
+    def of(
+        spec: Spec, reading: Reading | None, wanted: list[int], rows: dict[int, RowGradient]
+    ) -> "Mean":
         """From one micro-batch. Without a reading, the constraint was not seen on this rank."""
         if reading is None:
             return Mean(spec, np.zeros(spec.rows), np.zeros(spec.rows), wanted, rows)
@@ -42,7 +42,7 @@ class Mean(NamedTuple):
             total = old.weight + new.weight
             gradient = new.gradient
             gradient += (old.gradient - gradient) * (old.weight / total)
-            rows[index] = Row(total, gradient)
+            rows[index] = RowGradient(total, gradient)
         figure = self.figure + (other.figure - self.figure) * divide(other.weight, weight)
         return Mean(other.spec, figure, weight, self.wanted, rows, self.suspect and other.suspect)
 
@@ -76,12 +76,14 @@ def unpack(
             if not (everyone := float(weight[index])):
                 continue
             if sketched is not None:
-                rows[index] = Row(everyone, sketched / everyone)
+                rows[index] = RowGradient(everyone, sketched / everyone)
             elif ranks.sharded:  # FSDP2's backward pass has pooled it already
                 rows[index] = mean.rows[index]
             else:
-                mine = mean.rows.get(index) or Row(0.0, weights.zeros())
-                rows[index] = Row(everyone, ranks.sum_(mine.gradient * (mine.weight / everyone)))
+                mine = mean.rows.get(index) or RowGradient(0.0, weights.zeros())
+                rows[index] = RowGradient(
+                    everyone, ranks.sum_(mine.gradient * (mine.weight / everyone))
+                )
         suspect = bool(suspects[0] == ranks.count)
         pooled[name] = Mean(mean.spec, divide(total, weight), weight, mean.wanted, rows, suspect)
     return {name: pooled[name] for name in means}

@@ -46,11 +46,9 @@ class Trials:
 
 def _try_twice(values: list[Tensor], custom: list[graph.Node], passes: Passes) -> None:
     for node in custom:
-        # These two would raise nothing. One hides its parameters from autograd.grad. The other
-        # would take this pass for the loss's, and never average the loss's gradients.
-        if node.name() == "CheckpointFunctionBackward":
+        if graph.is_reentrant(node):
             raise RuntimeError("activation checkpointing needs use_reentrant=False")
-        if hasattr(node, "ddp_weakref") and node.ddp_weakref().static_graph:
+        if graph.is_static_ddp(node):
             raise ValueError(
                 "DistributedDataParallel allows a second backward pass only with "
                 f"static_graph=False. {ONE_PASS}"

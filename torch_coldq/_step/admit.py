@@ -1,0 +1,80 @@
+"""The checks that constraints pass on their way into a step."""
+
+from torch import Tensor
+
+from .._reading import Reading, Spec
+from .._sampled.one_pass import Team
+from .._torch import graph
+from .._torch.ranks import Ranks
+from .history import History
+
+
+def check_specs(
+    specs: dict[str, Spec], in_step: dict[str, Spec], history: History, max_constraints: int
+) -> None:
+    """Raise if the constraints contradict earlier ones, or are too many."""
+    known = dict(in_step)
+    for name, spec in specs.items():
+        earlier = known.setdefault(name, spec)
+        for before in (earlier, history.earlier(name) or spec):
+            if before.shape != spec.shape:
+                raise ValueError(
+                    f"constraint {name!r}: its shape changed from {before.shape} to "
+                    f"{spec.shape}. Keep the shape and give absent entries weight=0 (for "
+                    "groups, list them all in categories), or use a new name"
+                )
+            if before.names and spec.names and before.names != spec.names:
+                raise ValueError(
+                    f"constraint {name!r}: its entries changed from {before.names} to "
+                    f"{spec.names}. For groups, list them all in categories"
+                )
+        if (earlier.sampled, earlier.rows) != (spec.sampled, spec.rows):
+            raise ValueError(f"constraint {name!r}: its kind changed between micro-batches")
+    if (count := sum(spec.size for spec in known.values())) > max_constraints:
+        raise ValueError(
+            f"{count} constraint entries, most of them in "
+            f"{max(known, key=lambda name: known[name].size)!r}, exceed max_constraints="
+            f"{max_constraints}. Each step solves for them all together: combine them, "
+            "use a Box for bounds on weights, or raise max_constraints"
+        )
+
+
+def check_one_pass(readings: dict[str, Reading], loss: Tensor | None) -> None:
+    """Raise if a constraint needs the passes that `second_pass=False` forbids."""
+    for name, reading in readings.items():
+        if loss is None and reading.spec.sampled:
+            raise ValueError(f"constraint {name!r}: second_pass=False needs it in constrain()")
+        if loss is not None and not reading.spec.sampled and graph.overlap([loss], [reading.value]):
+            raise ValueError(
+                f"constraint {name!r} is exact and shares the loss's graph, so it needs the "
+                "backward passes that second_pass=False forbids. Give it sampled=True, or a "
+                "forward pass of its own"
+            )
+
+
+def kind(spec: Spec) -> tuple[object, ...]:
+    """What the ranks must agree on."""
+    return spec.shape, spec.rows, spec.limits.tolist(), spec.sampled, spec.smooth, spec.names
+
+
+def reconcile(
+    specs: dict[str, Spec], own: list[Team], ranks: Ranks
+) -> tuple[dict[str, Spec], list[Team]]:
+    """Every rank's constraints, and the graphs that are their own wherever they were seen."""
+    if ranks.sharded:
+        raise ValueError(
+            "with FSDP2 every rank must give the same constraints in the same order, each from "
+            "the model's forward pass. Give weight=0 to what a rank has not seen; this one has "
+            f"{list(specs)}"
+        )
+    union: dict[str, Spec] = {}
+    everyone = ranks.gather((specs, own))
+    for theirs, _ in everyone:
+        for name, spec in theirs.items():
+            if kind(union.setdefault(name, spec)) != kind(spec):
+                raise ValueError(
+                    f"constraint {name!r}: its shape, limits or kind differ between ranks. Move "
+                    "whatever depends on the batch from the limits into the value"
+                )
+    teams = sorted({team for _, teams in everyone for team in teams})
+    return union, [t for t in teams if all(t in o or s.keys().isdisjoint(t) for s, o in everyone)]

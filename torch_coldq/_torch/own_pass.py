@@ -1,0 +1,85 @@
+"""Differentiating, once and alone, the values that have a forward pass of their own.
+
+Where a graph survives only one backward pass, such a value need not share the loss's. Its gradient
+is taken at once, and the user's pass only carries it to the weights, as if the loss had the term
+⟨gradient, weights⟩. Clipping, loss scaling and DDP then treat it as any other part of the loss.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import LARGEST, to_device
+from .._reading import Reading
+from . import graph
+from .backward import UNREACHED, Gradients, explain
+from .weights import Weights
+
+_HALF_SCALE, _BACK_OFF = 2.0**10, 2.0**-5  # of a seed in float16, and after it overflows
+
+
+class Refused(Exception):
+    """The graph takes only the user's own backward call. Nothing in it has been freed."""
+
+
+class OwnPasses:
+    def __init__(self) -> None:
+        self._tried: set[str] = set()
+        self._refused: set[str] = set()
+        self._half_scale = _HALF_SCALE
+
+    def find(
+        self, readings: dict[str, Reading], loss: Tensor, weights: Weights
+    ) -> list[tuple[str, ...]]:
+        """The sampled constraints' graphs that are not the loss's, and take a pass of ours."""
+        if weights.mesh is not None:  # FSDP2's weights are in no graph, so cannot carry a gradient
+            return []
+        teams: dict[tuple[str, ...], set[graph.Node]] = {}
+        for name, reading in readings.items():
+            if reading.spec.sampled:
+                nodes = _inner_nodes(reading.value)
+                joined = [team for team, theirs in teams.items() if nodes & theirs]
+                teams[tuple(sorted(sum(joined, (name,))))] = nodes.union(*map(teams.pop, joined))
+        shared = _inner_nodes(loss)
+        return [
+            team
+            for team, nodes in teams.items()
+            if not (
+                nodes & shared or self._refused & set(team) or any(map(graph.needs_backward, nodes))
+            )
+        ]
+
+    def gradients(
+        self, values: dict[str, Tensor], factors: dict[str, np.ndarray], weights: Weights
+    ) -> Gradients:
+        """Of Σ factor · value. Empty if that overflowed in float16."""
+        nodes = list(graph.nodes(list(values.values())))
+        custom = [node.name() for node in nodes if graph.is_custom(node)]
+        half = torch.float16 in weights.dtypes or any(map(graph.is_half, nodes))
+        largest = max(np.abs(factor).max() for factor in factors.values())
+        scale = self._half_scale / largest if half and largest else 1.0
+        seeds = [to_device((scale * factors[n]).reshape(v.shape), v) for n, v in values.items()]
+        # Torch's own functions survive a pass, so the user may have more in store for them.
+        first = not self._tried.issuperset(values) and "CompiledFunctionBackward" not in custom
+        try:
+            found = torch.autograd.grad(
+                list(values.values()), weights.params, seeds, first or not custom, allow_unused=True
+            )
+        except Exception as error:
+            if "fabric.backward" in str(error):
+                self._refused.update(values)
+                raise Refused from None
+            explain(error, list(values))
+        self._tried.update(values)
+        if all(gradient is None for gradient in found):
+            raise ValueError(UNREACHED.format(min(values)))
+        if not weights.norms(found).max() < LARGEST:
+            if not (half and self._half_scale > 1 / _HALF_SCALE):
+                raise ValueError(f"constraint {min(values)!r}: the gradient is not finite")
+            self._half_scale *= _BACK_OFF
+            return ()
+        return found if scale == 1 else [g if g is None else g.float() / scale for g in found]
+
+
+def _inner_nodes(value: Tensor) -> set[graph.Node]:
+    return {node for node in graph.nodes([value]) if node.next_functions}
