@@ -238,3 +238,52 @@ def test_each_evaluation_set_is_judged_and_a_broken_run_is_still_saved(tmp_path)
     trainer.train()
     assert trainer.state.best_model_checkpoint is None and trainer.evaluation.violation == 0.5
     assert (tmp_path / "checkpoint-4").exists()
+
+
+def test_a_search_still_minimises_the_loss(tmp_path, monkeypatch):
+    def search(self, hp_space, compute_objective):
+        self.train()
+        return compute_objective(metrics := self.evaluate()), metrics["eval_loss"]
+
+    monkeypatch.setattr(transformers.Trainer, "hyperparameter_search", search)
+    objective, loss = classifier(tmp_path).hyperparameter_search()
+    assert objective == loss
+
+
+def test_early_stopping_is_the_plain_trainers_while_a_limit_is_broken(tmp_path):
+    class Scripted(Classifier):
+        def constraints(self, model, inputs, outputs):
+            broken = not model.training and self.state.global_step > 4
+            return Constraint(outputs.logits.mean(), upper=0.5, sampled=True, measured=broken)
+
+    stops = []
+    for kind in (Scripted, transformers.Trainer):
+        options = {"load_best_model_at_end": True, "metric_for_best_model": "my_loss"}
+        trainer = classifier(tmp_path, kind=kind, max_steps=32, **EVALUATED | options)
+        scores = iter([9, 5, 4, 6, 7, 8, 8, 8])
+        trainer.compute_metrics = lambda _, scores=scores: {"my_loss": next(scores)}
+        trainer.add_callback(transformers.EarlyStoppingCallback(2))
+        trainer.train()
+        stops.append((trainer.state.global_step, trainer.state.best_global_step))
+    assert stops == [(20, 4), (20, 12)]
+
+
+def test_running_out_of_memory_in_backward_finds_a_smaller_batch(tmp_path):
+    def exhaust(_):
+        raise RuntimeError("CUDA out of memory.")
+
+    class Greedy(Classifier):
+        def constraints(self, model, inputs, outputs):
+            if len(outputs.logits) == 16:
+                outputs.logits.register_hook(exhaust)
+            return super().constraints(model, inputs, outputs)
+
+    kind = partial(Greedy, coldq_options={"second_pass": False})
+    (trainer := classifier(tmp_path, kind=kind, auto_find_batch_size=True)).train()
+    assert trainer.state.global_step == 16 and trainer._train_batch_size < 16
+
+
+def test_a_trainer_without_the_hook_for_the_best_is_refused(tmp_path, monkeypatch):
+    monkeypatch.delattr(transformers.Trainer, "_determine_best_metric")
+    with pytest.raises(ImportError, match="transformers 5.27"):
+        classifier(tmp_path)

@@ -28,6 +28,8 @@ else:
 __all__ = ["Constrained"]
 
 _ANCHOR_FILE = "anchor.pt"
+# Private methods of the trainer, without which the overrides here would never be called.
+_HOOKS = "_determine_best_metric", "_evaluate", "_load_from_checkpoint"
 
 
 class _LossPass:
@@ -83,6 +85,12 @@ class Constrained(_Trainer):
     ) -> None:
         self._coldq_options = dict(coldq_options or {})
         self._confidence = confidence_of(calibrate)
+        for hook in _HOOKS:
+            if not hasattr(super(), hook):
+                raise ImportError(
+                    f"this trainer has no {hook}, so it would ignore the limits. Constrained needs "
+                    "transformers 5.27 or later, and a Trainer after it among the bases"
+                )
         super().__init__(*arguments, **options)
         if calibrate and self.args.eval_strategy == "no":
             raise ValueError("calibrate needs evaluations: set eval_strategy and eval_dataset")
@@ -144,6 +152,7 @@ class Constrained(_Trainer):
         if not isinstance(inner, COLDQOptimizer):
             inner = self.optimizer = COLDQOptimizer.wrap(inner, **self._coldq_options)
         self.coldq = inner
+        inner._gatherer.discard()  # training begins again after running out of memory
         return self.optimizer
 
     def compute_loss(
@@ -198,6 +207,8 @@ class Constrained(_Trainer):
             output.metrics[f"{prefix}_constraints/violation"] = evaluation.violation
         if self._sets is not None:
             self._sets.append(evaluation)
+            if evaluation.violation:
+                self.state.best_metric = self._best_regardless()
         return output
 
     def prediction_step(self, model: Any, inputs: Any, *arguments: Any, **options: Any) -> Any:
@@ -219,10 +230,11 @@ class Constrained(_Trainer):
     def _evaluate(self, *arguments: Any, **options: Any) -> Any:
         """The evaluation that training runs. No other may calibrate, or choose the best."""
         self._sets = sets = list[Evaluation]()
+        best = self.state.best_metric
         try:
             metrics = super()._evaluate(*arguments, **options)
         finally:
-            self._sets = None
+            self._sets, self.state.best_metric = None, best
         self._eligible = bool(sets) and all(found and not found.violation for found in sets)
         needed = self.args.load_best_model_at_end or self.args.save_strategy == "best"
         if (needed and not (sets and all(sets))) or (self._confidence and not any(sets)):
@@ -235,6 +247,27 @@ class Constrained(_Trainer):
             if self._confidence:
                 calibrate([self.coldq], self.evaluation, self._confidence)
         return metrics
+
+    def _best_regardless(self) -> float | None:
+        """The plain trainer's best, which early stopping compares a broken checkpoint with."""
+        name = "eval_" + (self.args.metric_for_best_model or "").removeprefix("eval_")
+        past = [entry[name] for entry in self.state.log_history if name in entry]
+        return (max if self.args.greater_is_better else min)(past, default=None)
+
+    def hyperparameter_search(
+        self, hp_space: Any = None, compute_objective: Any = None, *arguments: Any, **options: Any
+    ) -> Any:
+        """The default objective adds up all the metrics, so it is not shown the constraints'."""
+        from transformers.trainer_utils import default_compute_objective
+
+        def plain(metrics: dict[str, float]) -> float:
+            return default_compute_objective(
+                {k: v for k, v in metrics.items() if "_constraints/" not in k}
+            )
+
+        return super().hyperparameter_search(
+            hp_space, compute_objective or plain, *arguments, **options
+        )
 
     def log(self, logs: dict[str, float], *arguments: Any, **options: Any) -> None:
         if self.coldq is not None and "loss" in logs:
