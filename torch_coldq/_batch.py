@@ -2,75 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-
-# Operations that only rearrange, cast or pick from a tensor, by the start of their node's name.
-_PASSIVE = tuple(
-    "Alias Clone Expand Index Permute Reshape Select Slice Squeeze ToCopy Transpose Unbind "
-    "UnsafeView Unsqueeze View".split()
-)
-
-
-class Predictions(NamedTuple):
-    """A row for each class. A binary classifier has one row, for the positive class."""
-
-    soft: Tensor  # probabilities, with the graph
-    hard: Tensor
-    suspect: Tensor  # the logits could be probabilities themselves
-
-    @property
-    def binary(self) -> bool:
-        return len(self.soft) == 1
-
-    def names(self, entries: list[str] | None = None) -> list[str] | None:
-        """The entries' names, for each class in turn."""
-        if self.binary:
-            return entries
-        classes = [f"class {number}" for number in range(len(self.soft))]
-        return classes if entries is None else [f"{c}, {e}" for c in classes for e in entries]
-
-    def truth(self, labels: Any, name: str = "labels") -> Tensor:
-        """Which samples have each row's class as their label."""
-        labels, count = column(name, labels, self.soft[0]), max(len(self.soft), 2)
-        members = membership(name, labels, count, "0 or 1" if self.binary else None)
-        return members[1:] if self.binary else members
-
-
-def predict(logits: Any, both: bool = False) -> Predictions:
-    """From one logit for each sample, or for each class. Two classes are binary, unless `both`."""
-    logits = as_tensor("logits", logits)
-    if logits.ndim not in (1, 2):
-        raise ValueError(
-            f"logits must have shape (batch,) or (batch, classes), got {tuple(logits.shape)}"
-        )
-    classes = 1 if logits.ndim == 1 else logits.shape[1]
-    suspect, logits = check_logits(logits, classes == 1), precise(logits)
-    if classes > 2 or (classes == 2 and both):
-        chosen = logits.argmax(1) == torch.arange(classes, device=logits.device)[:, None]
-        return Predictions(logits.softmax(1).T, chosen, suspect)
-    scores = (logits[:, 1] - logits[:, 0] if classes == 2 else logits).reshape(1, -1)
-    return Predictions(scores.sigmoid(), scores > 0, suspect)
-
-
-def check_logits(logits: Tensor, binary: bool) -> Tensor:
-    """Raise if the graph shows them to be probabilities. Returns whether the values suggest it."""
-    node = None if torch.compiler.is_compiling() else logits.grad_fn
-    while node is not None and node.name().startswith(_PASSIVE):
-        node = node.next_functions[0][0]
-    wrong = ("Sigmoid", "Softmax", *(("LogSigmoid", "LogSoftmax") if binary else ()))
-    if node is not None and node.name().startswith(wrong):
-        raise ValueError(
-            "logits are probabilities, or their logarithms: they come from a sigmoid or softmax. "
-            "Pass the scores from before it"
-        )
-    if not logits.numel():
-        return torch.tensor(False)
-    low, high = logits.detach().aminmax()
-    return (low >= 0) & (high <= 1) & (high > 0)
 
 
 def as_tensor(name: str, values: Any, device: torch.device | None = None) -> Tensor:

@@ -112,7 +112,9 @@ def weigh(spec: Spec, figures: np.ndarray, weights: np.ndarray) -> Evidence:
     found = found._replace(freedom=freedom, counted=counted)
     spread = found._spread(slopes)
     chance = special.chdtri(freedom, np.where(enough, *_FALSE_ALARMS)) / freedom
-    independent = counted & (spread**2 <= chance * found._count_errors(2.0) ** 2)
+    independent = (
+        counted & (not spec.clustered) & (spread**2 <= chance * found._count_errors(2.0) ** 2)
+    )
     # Batches that all agree say nothing of the next one.
-    known = counted | (enough & (spread > 1e-12 * abs(spec.entries(means))))
+    known = (counted & (batches > 1.5)) | (enough & (spread > 1e-12 * abs(spec.entries(means))))
     return found._replace(freedom=np.where(independent, np.inf, np.where(known, freedom, np.nan)))

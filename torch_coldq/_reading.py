@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from ._arrays import LARGEST, fetch
-from .constraint import Constraint, _Constraints, _Mix
+from .constraint import Constraint, _Constraints, _Mix, _Source
 
 DEFAULT_NAME = "constraint"
 
@@ -27,6 +27,7 @@ class Spec(NamedTuple):
     mix: _Mix | None
     names: tuple[str, ...] | None
     kind: str  # of a ready-made constraint
+    clustered: bool = False  # its weight counts tokens or pixels
 
     @property
     def size(self) -> int:
@@ -55,6 +56,7 @@ class Reading(NamedTuple):
     weight: np.ndarray
     suspect: bool  # its logits could be probabilities
     smooth: np.ndarray  # the numbers of `value`
+    source: _Source
 
     @property
     def mark(self) -> bytes:
@@ -89,7 +91,7 @@ def read(constraints: _Constraints, graph: bool = True) -> dict[str, Reading]:
 def _fields(constraint: Constraint) -> tuple[Any, ...]:
     source = constraint._parts[1] if constraint._parts else constraint
     limits = constraint.lower, constraint.upper
-    return source.value, source.weight, source.measured, *limits, constraint._suspect
+    return source.value, source.weight, source.measured, *limits, constraint._source.suspect
 
 
 def _read(constraint: Constraint, arrays: dict[int, np.ndarray], graph: bool) -> Reading:
@@ -131,9 +133,16 @@ def _read(constraint: Constraint, arrays: dict[int, np.ndarray], graph: bool) ->
     if names is not None and len(names) != limits.shape[1]:
         raise ValueError(f"it has {limits.shape[1]} entries, but {len(names)} names")
     spec = Spec(
-        shape, limits, bool(constraint.sampled), measured is None, mix, names, constraint._kind
+        shape,
+        limits,
+        bool(constraint.sampled),
+        measured is None,
+        mix,
+        names,
+        constraint._kind,
+        constraint._source.clustered,
     )
-    return Reading(spec, source.value, figure, weight, bool(suspect), smooth)
+    return Reading(spec, source.value, figure, weight, bool(suspect), smooth, constraint._source)
 
 
 def _limits(lower: Any, upper: Any, shape: tuple[int, ...]) -> np.ndarray:

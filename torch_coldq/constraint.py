@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -46,6 +46,17 @@ class _Mix(NamedTuple):
         return ~(used @ ~rows)
 
 
+class _Source(NamedTuple):
+    """The logits that a ready-made constraint was given, and how it read them."""
+
+    suspect: Any = None  # they all lay between 0 and 1, as probabilities would
+    node: Any = None  # in the autograd graph
+    ndim: int = 0
+    axis: int | None = None  # of exclusive classes
+    guessed: bool = False  # nobody said that they are exclusive
+    clustered: bool = False  # each sample has many positions, which are not independent
+
+
 @dataclass(eq=False)
 class Constraint:
     """lower ≤ value ≤ upper, entry by entry.
@@ -78,21 +89,21 @@ class Constraint:
 
     # The rest is set by the ready-made constraints.
     _kind: str = field(default="", init=False, repr=False)
-    _suspect: Tensor | None = field(default=None, init=False, repr=False)
+    _source: _Source = field(default=_Source(), init=False, repr=False)
     _parts: "tuple[_Mix, Constraint] | None" = field(default=None, init=False, repr=False)
 
     def _marked(
-        self, kind: str, suspect: Tensor | None, parts: "tuple[_Mix, Constraint] | None" = None
+        self, kind: str, source: _Source, parts: "tuple[_Mix, Constraint] | None" = None
     ) -> "Constraint":
         """Itself, with what only a ready-made constraint knows.
 
         Args:
             kind: "rates" if each row is the share of its own samples with some outcome, "counts"
                 if rows are shares of the same samples, "kl" for a divergence, and otherwise "".
-            suspect: Whether the logits all lay between 0 and 1, as probabilities would.
+            source: Its logits.
             parts: The means that the entries are made from, and how.
         """
-        self._kind, self._suspect, self._parts = kind, suspect, parts
+        self._kind, self._source, self._parts = kind, source, parts
         return self
 
 

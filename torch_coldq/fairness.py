@@ -4,7 +4,8 @@ Each limit holds for the hard predictions, in the units of fairlearn's metric of
 while the probabilities supply the gradient.
 
 - `logits` has one number for each sample, positive for "yes", or one for each class. With more than
-  two classes, the limit holds for each class against the rest.
+  two classes, the limit holds for each class against the rest. `multilabel` and `dim` are as in
+  `rates`. Where there are no labels to mark padding, `mask` is nonzero at the positions that count.
 - `groups` gives each sample's group: a tensor, list, or NumPy or pandas column, or several columns
   for their intersections. A batch may lack some groups, so say which there are. Give `num_groups`
   for groups numbered from 0, or list them in `categories`. A pandas category lists its own. With
@@ -21,9 +22,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._batch import Predictions, column, predict, shares, weighted_means
+from ._batch import column, shares, weighted_means
 from ._checks import check_number, check_shares
-from ._groups import Counts, find_groups
+from ._groups import Counts, Groups, find_groups
+from ._logits import Predictions, predict
 from .constraint import Constraint, _Mix
 
 __all__ = [
@@ -36,7 +38,15 @@ __all__ = [
 
 
 def demographic_parity(
-    logits: Tensor, groups: Any, *, num_groups: Counts = None, categories: Any = None, bound: float
+    logits: Tensor,
+    groups: Any,
+    *,
+    num_groups: Counts = None,
+    categories: Any = None,
+    bound: float,
+    multilabel: bool | None = None,
+    dim: int | None = None,
+    mask: Any = None,
 ) -> Constraint:
     """Any two groups' selection rates differ by at most `bound`.
 
@@ -47,11 +57,21 @@ def demographic_parity(
         >>> gap.names, gap.measured
         (['f − m'], tensor([-0.5000], dtype=torch.float64))
     """
-    return _compare(predict(logits), {"": None}, (groups, num_groups, categories), bound)
+    return _compare(
+        predict(logits, multilabel, dim, mask=mask), None, (groups, num_groups, categories), bound
+    )
 
 
 def demographic_parity_ratio(
-    logits: Tensor, groups: Any, *, num_groups: Counts = None, categories: Any = None, bound: float
+    logits: Tensor,
+    groups: Any,
+    *,
+    num_groups: Counts = None,
+    categories: Any = None,
+    bound: float,
+    multilabel: bool | None = None,
+    dim: int | None = None,
+    mask: Any = None,
 ) -> Constraint:
     """Each group's selection rate is at least `bound` times any other's.
 
@@ -60,7 +80,11 @@ def demographic_parity_ratio(
     """
     check_shares("bound", bound)
     return _compare(
-        predict(logits), {"": None}, (groups, num_groups, categories), bound, ratio=True
+        predict(logits, multilabel, dim, mask=mask),
+        None,
+        (groups, num_groups, categories),
+        bound,
+        ratio=True,
     )
 
 
@@ -72,10 +96,12 @@ def equal_opportunity(
     num_groups: Counts = None,
     categories: Any = None,
     bound: float,
+    multilabel: bool | None = None,
+    dim: int | None = None,
 ) -> Constraint:
     """Any two groups' true positive rates, or recalls of a class, differ by at most `bound`."""
-    predictions = predict(logits)
-    among = {"": predictions.truth(labels)}
+    predictions = predict(logits, multilabel, dim, labels=labels)
+    among = {"": predictions.truth}
     return _compare(predictions, among, (groups, num_groups, categories), bound)
 
 
@@ -87,14 +113,16 @@ def equalized_odds(
     num_groups: Counts = None,
     categories: Any = None,
     bound: float,
+    multilabel: bool | None = None,
+    dim: int | None = None,
 ) -> Constraint:
     """Any two groups' true positive rates, and false positive rates, differ by at most `bound`.
 
     The entries for the true positive rates come first.
     """
-    predictions = predict(logits)
-    truth = predictions.truth(labels)
-    among = {"true positives, ": truth, "false positives, ": ~truth}
+    predictions = predict(logits, multilabel, dim, labels=labels)
+    truth = predictions.truth
+    among = {"true positives, ": truth, "false positives, ": predictions.seen & ~truth}
     return _compare(predictions, among, (groups, num_groups, categories), bound)
 
 
@@ -130,7 +158,7 @@ def bounded_group_loss(
 
 def _compare(
     predictions: Predictions,
-    among: dict[str, Any],
+    among: dict[str, Tensor] | None,
     groups: tuple[Any, Counts, Any],
     bound: float,
     ratio: bool = False,
@@ -138,10 +166,10 @@ def _compare(
     """Limit the gap or ratio between groups' rates, for each class and each set of samples."""
     bound = check_number("bound", bound, zero=True)
     soft, hard = predictions.soft[:, None], predictions.hard[:, None]
-    members, names = find_groups(*groups, predictions.soft[0])
+    among, (members, names) = among or {"": predictions.seen}, _members(predictions, *groups)
     if len(names) < 2:
         raise ValueError(f"a gap needs at least 2 groups, got {names}. List them all in categories")
-    sets = [members[None] if mask is None else members & mask[:, None] for mask in among.values()]
+    sets = [members & mask[:, None] for mask in among.values()]
     members = torch.cat(sets, 1).expand(len(soft), -1, -1)
     counts = members.sum(-1).flatten()
     rates = Constraint(
@@ -164,7 +192,19 @@ def _compare(
         measured=combine(hard),
         names=predictions.names(entries),
     )
-    return limit._marked("rates", predictions.suspect, (mix, rates))
+    return limit._marked("rates", predictions.source, (mix, rates))
+
+
+def _members(predictions: Predictions, groups: Any, count: Counts, categories: Any) -> Groups:
+    """Of each position, from a group for each position or for each sample."""
+    positions, like = predictions.positions, predictions.soft[0]
+    if len(positions) > 1 and getattr(groups, "shape", None) == positions:
+        groups = groups.reshape(-1)
+        if isinstance(groups, Tensor):  # padding may hold anything
+            groups = groups.to(like.device) * predictions.seen.any(0)
+        return find_groups(groups, count, categories, like)
+    members, names = find_groups(groups, count, categories, like[: positions[0]])
+    return Groups(predictions.spread(members), names)
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """Gathering what the optimizer is shown between two steps."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from .._arrays import to_device, to_host
+from .._checks import ConstraintWarning
 from .._reading import Reading, Spec, read
 from .._sampled.one_pass import Team
 from .._sampled.pricing import Pricing, Quote
@@ -24,6 +26,7 @@ from .._torch.weights import Group, Layout, Weights
 from ..constraint import _Constraints
 from . import admit
 from .history import History
+from .layouts import mismatch
 from .strays import Strays
 
 
@@ -79,6 +82,7 @@ class Gatherer:
         self.batch = Batch()
         self.strays = Strays()
         self._trials, self._own = Trials(), OwnPasses()
+        self._compared: set[str] = set()  # with the loss, for how each reads the logits
         self._failed = False
         self._weights: Weights | None = None
 
@@ -92,9 +96,22 @@ class Gatherer:
 
     def take(self, constraints: _Constraints, weights: Weights, loss: Tensor | None = None) -> Any:
         """Add a micro-batch: all of it, or on an error none of it. Returns the loss to use."""
-        added = self.add(Batch() if self._failed else self.batch, constraints, weights, loss)
+        # A backward pass that began and never ended, as when memory ran out, spoilt its step.
+        died = any(r.upstream is not None and r.gradient is None for r in self.batch.receipts)
+        added = self.add(
+            Batch() if self._failed or died else self.batch, constraints, weights, loss
+        )
+        if loss is not None:
+            for name in added.readings.keys() - self._compared:
+                self._compared.add(name)
+                if message := mismatch(name, added.readings[name].source, loss):
+                    warnings.warn(message, ConstraintWarning, stacklevel=4)
         self.batch, self._failed = added.batch, False
         return added.loss
+
+    def discard(self) -> None:
+        """Forget the constraints given since the last step."""
+        self.batch = Batch()
 
     @contextmanager
     def stepping(self) -> Iterator[None]:

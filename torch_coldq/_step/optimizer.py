@@ -280,7 +280,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         self._settings.update(own["settings"])
         self._history.load_state_dict(own["history"])
         self._pricing.load_state_dict(own["pricing"])
-        self._gatherer.batch = Batch()
+        self._gatherer.discard()
 
     def __getstate__(self) -> dict[str, Any]:
         # Like torch's own optimizers, a copy leaves hooks and a scheduler's patch behind.

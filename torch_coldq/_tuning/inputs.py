@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._checks import check_count
+from .._logits import IGNORED
 
 Tokens = Tensor | Mapping[str, Any]
-IGNORED = -100
 BY_HAND = "Give the model's logits and an Anchor's to budgets.kl_divergence"
 
 # Inputs that a model may take without naming them: the usual ones, packing's, and PEFT's.

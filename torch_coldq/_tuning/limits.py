@@ -11,7 +11,7 @@ from torch.nn.functional import cross_entropy, pad
 
 from .._checks import check_number
 from .._chunks import divergence, total
-from ..constraint import Constraint
+from ..constraint import Constraint, _Source
 from .inputs import BY_HAND, IGNORED, Batch, Tokens, prepare
 from .modes import noiseless
 
@@ -23,6 +23,7 @@ class _Scores(NamedTuple):
     logits: Tensor  # (*positions, classes)
     targets: Tensor | None
     counted: Tensor  # (*positions)
+    labelled: bool = False  # the positions are a sample's labels, over which a KL adds up
 
 
 def drift(
@@ -33,7 +34,9 @@ def drift(
         old = _scores(model, batch).logits
     new = _tuned(model, batch)
     value = total(divergence, new.logits, old, new.counted, reuse=True)
-    return _mean(value, new.counted, bound)._marked("kl", None)
+    return _mean(value, new.counted[:, 0] if new.labelled else new.counted, bound)._marked(
+        "kl", _Source()
+    )
 
 
 def forgetting(
@@ -101,4 +104,4 @@ def _classes(model: Any, logits: Tensor, labels: Tensor | None) -> _Scores:
     counted = logits.new_ones(logits.shape[:-1], dtype=torch.bool)
     if labels is not None and not labels.is_floating_point():
         counted = (labels := labels.reshape(counted.shape)) != IGNORED
-    return _Scores(logits, labels, counted)
+    return _Scores(logits, labels, counted, logits.ndim == 3)

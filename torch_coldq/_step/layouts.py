@@ -1,0 +1,45 @@
+"""Noticing that the loss reads a constraint's logits in another way than the constraint does."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from .._logits import PASSIVE
+from .._torch import graph
+from ..constraint import _Source
+
+_YES_OR_NO = "BinaryCrossEntropyWithLogits", "Sigmoid", "LogSigmoid", "MultilabelMargin"
+_DEPTH = 16  # a loss takes its logits within its last few operations
+
+
+def mismatch(name: str, source: _Source, loss: Tensor) -> str | None:
+    """A warning, if the loss's graph shows one."""
+    if source.node is None or source.axis is None:
+        return None
+    readers = list(_readers(source, loss))
+    softmaxes = [node for node in readers if "Softmax" in node.name()]
+    if source.guessed and not softmaxes and any(n.name().startswith(_YES_OR_NO) for n in readers):
+        return (
+            f"constraint {name!r} reads its logits as exclusive classes, but the loss takes each "
+            "as a yes or no of its own. For multi-label logits pass multilabel=True, and "
+            "otherwise multilabel=False"
+        )
+    direct = [node for node in softmaxes if node.next_functions[0][0] is source.node]
+    # A negative dimension is saved as an unsigned number.
+    axes = {(node._saved_dim - (node._saved_dim >> 63 << 64)) % source.ndim for node in direct}
+    if axes and source.axis not in axes:
+        return (
+            f"constraint {name!r} takes the classes along dimension {source.axis} of its logits, "
+            f"but the loss takes them along dimension {min(axes)}. Pass dim={min(axes)}"
+        )
+    return None
+
+
+def _readers(source: _Source, loss: Tensor) -> Iterator[graph.Node]:
+    """The loss's operations on these logits, or on a rearrangement of them."""
+    for reader in graph.nodes([loss], _DEPTH):
+        node = reader.next_functions[0][0] if reader.next_functions else None
+        while node is not None and node is not source.node and node.name().startswith(PASSIVE):
+            node = node.next_functions[0][0]
+        if node is source.node:
+            yield reader
