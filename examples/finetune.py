@@ -1,4 +1,7 @@
-"""LoRA fine-tuning with TRL's SFTTrainer, under a limit on forgetting the old text."""
+"""distilgpt2 learns new text with LoRA and SFTTrainer, under a limit on forgetting the old.
+
+By default the new text is Python code and the old is prose, both from Python's own installation.
+"""
 
 import argparse
 import copy
@@ -13,7 +16,7 @@ import torch
 from datasets import Dataset
 from trl import SFTConfig, SFTTrainer
 
-from torch_coldq import evaluate
+from torch_coldq import Anchor, evaluate
 from torch_coldq.evaluation import Evaluation
 from torch_coldq.integrations import lora
 from torch_coldq.integrations.huggingface import Constrained
@@ -22,38 +25,51 @@ from . import language
 from .language import Text
 from .output import FOLDER, panels, print_table, save
 
-BATCH = 8
+_CHECKED = 64  # windows of each text, at the end
 
 
-def limited(old: Text, bound: float) -> type:
+def limited(old: Text, bound: float, batch: int = 8) -> type:
     """All that the limit takes."""
 
     class Trainer(Constrained, SFTTrainer):
         def constraints(self, model: Any, inputs: Any, outputs: Any) -> Any:
-            return {"forgetting": lora.forgetting(model, old.sample(BATCH), bound=bound)}
+            return {"limit": self.anchor.forgetting(old.sample(batch), bound=bound)}
 
     return Trainer
 
 
-def penalised(old: Text, weight: float) -> type:
+def self_limited(base: Any, bound: float, batch: int) -> type:
+    """With no old text at hand: a limit on drift, on text that the model wrote itself."""
+    own = Anchor(base).generate(count=256, length=language.LENGTH - 1)
+
+    class Trainer(Constrained, SFTTrainer):
+        def constraints(self, model: Any, inputs: Any, outputs: Any) -> Any:
+            return {"limit": self.anchor.drift(own, bound=bound, subset=batch)}
+
+    return Trainer
+
+
+def penalised(old: Text, weight: float, batch: int) -> type:
     """The usual way, for comparison: a penalty whose weight someone has to guess."""
 
     class Trainer(SFTTrainer):
         def compute_loss(self, model: Any, *arguments: Any, **options: Any) -> Any:
             loss = super().compute_loss(model, *arguments, **options)
-            return loss + weight * lora.forgetting(self.model, old.sample(BATCH), bound=0).value
+            return loss + weight * language.loss(model, old.sample(batch).to(loss.device))
 
     return Trainer
 
 
-def finetune(kind: type, base: Any, tokenizer: Any, new: Text, steps: int, lr: float) -> Any:
+def finetune(
+    kind: type, base: Any, tokenizer: Any, new: Text, steps: int, lr: float, batch: int = 8
+) -> Any:
     """A trainer of this kind, after it has trained an adapter on the new text."""
     torch.manual_seed(0)
     settings = SFTConfig(
         FOLDER / "finetune",
         max_steps=steps,
         learning_rate=lr,
-        per_device_train_batch_size=BATCH,
+        per_device_train_batch_size=batch,
         logging_steps=max(steps // 30, 1),
         bf16=False,
         activation_checkpointing=False,
@@ -73,11 +89,9 @@ def finetune(kind: type, base: Any, tokenizer: Any, new: Text, steps: int, lr: f
     return trainer
 
 
-def check(model: Any, old: Text, bound: float) -> Evaluation:
-    """Forgetting, on about 1,000 windows of the old text that training saw, and of the rest."""
-    pairs = zip(
-        *(rows[torch.randperm(len(rows))[:1024]].tensor_split(32) for rows in old), strict=True
-    )
+def check(model: Any, old: Text, bound: float, count: int = 1024) -> Evaluation:
+    """Forgetting, on `count` windows of the old text that training could see, and of the rest."""
+    parts = (language.spread(rows, count).tensor_split(max(count // 8, 16)) for rows in old)
 
     def limits(pair: Any) -> Any:
         texts = zip(("seen", "held out"), pair, strict=True)
@@ -85,18 +99,37 @@ def check(model: Any, old: Text, bound: float) -> Evaluation:
             name: lora.forgetting(model, rows, bound=bound) for name, rows in texts if len(rows)
         }
 
-    return evaluate(model, pairs, limits)
+    return evaluate(model, zip(*parts, strict=True), limits)
+
+
+def plot(ends: dict[str, tuple[float, float]], logs: dict[str, Any], bound: float) -> None:
+    figure, (trade, value, price) = panels(3)
+    for n, (name, end) in enumerate(ends.items()):
+        trade.plot(*end, f"C{n}o", label=name)
+        if lines := [line for line in logs[name] if "constraints/limit/value" in line]:
+            for axis, key in ((value, "value"), (price, "multiplier")):
+                points = [(line["step"], line[f"constraints/limit/{key}"]) for line in lines]
+                axis.plot(*zip(*points, strict=True), f"C{n}")
+    trade.set(xlabel="loss on new text", ylabel="forgetting, nats", title="held out, at the end")
+    value.set(xlabel="step", ylabel="tracked value, nats", title="dashed: the limit")
+    price.set(xlabel="step", ylabel="multiplier")
+    for axis in (trade, value):
+        axis.axhline(bound, color="black", linestyle="--")
+    trade.legend()
+    save(figure, "finetune")
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m examples.finetune", description=__doc__)
-    parser.add_argument("--model", help="a Hugging Face name or folder; by default a tiny one")
-    parser.add_argument("--old", nargs="+", type=Path, help="text files not to forget")
-    parser.add_argument("--new", nargs="+", type=Path, help="text files to learn")
+    parser.add_argument("--model", default="distilbert/distilgpt2", help="a name or a folder")
+    parser.add_argument("--old", nargs="+", type=Path, help=f"not to forget: {language.FORMATS}")
+    parser.add_argument("--new", nargs="+", type=Path, help="files to learn")
     parser.add_argument("--bound", type=float, default=0.05, help="in nats for each token")
     parser.add_argument("--penalty", type=float, default=1.0, help="the fixed penalty's weight")
     parser.add_argument("--lr", type=float, default=2e-3)
-    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--steps", type=int, default=100)
+    parser.add_argument("--batch", type=int, default=4, help="windows of each text in a step")
+    parser.add_argument("--all", action="store_true", help="add a tenth of lr, and its own text")
     args = parser.parse_args(arguments)
     try:
         texts = [
@@ -104,42 +137,33 @@ def main(arguments: list[str] | None = None) -> None:
             language.read(args.new) if args.new else language.source(),
         ]
         base, tokenizer = language.base_model(args.model)
-        old, new = (language.windows(tokenizer.encode(text)) for text in texts)
+        old, new = (language.windows(tokenizer.encode(text, verbose=False)) for text in texts)
     except (OSError, ValueError) as error:
         parser.error(str(error))
 
-    kinds = {
-        "AdamW": SFTTrainer,
-        f"penalty {args.penalty:g}": penalised(old, args.penalty),
-        "COLDQ": limited(old, args.bound),
+    torch.manual_seed(0)
+    runs = {
+        "AdamW": (SFTTrainer, args.lr),
+        f"penalty {args.penalty:g}": (penalised(old, args.penalty, args.batch), args.lr),
+        "COLDQ": (limited(old, args.bound, args.batch), args.lr),
     }
-    rows = []
-    for name, kind in kinds.items():
-        trainer = finetune(kind, base, tokenizer, new, args.steps, args.lr)
+    if args.all:
+        runs["COLDQ, own text"] = self_limited(base, args.bound, args.batch), args.lr
+        runs["AdamW, lr / 10"] = SFTTrainer, args.lr / 10
+    unseen, ends, logs = language.spread(new.held_out, _CHECKED), {}, {}
+    rows = [["untrained", f"{language.mean(language.loss, base.eval(), unseen):.3f}", "0", "0"]]
+    for name, (kind, lr) in runs.items():
+        print(f"Training with {name}", flush=True)
+        trainer = finetune(kind, base, tokenizer, new, args.steps, lr, args.batch)
         model = trainer.model.eval()
-        found = check(model, old, args.bound)
-        loss = language.mean(language.loss, model, new.held_out[:512].to(model.device))
-        rows.append(
-            [name, f"{loss:.3f}", *(f"{f.value:.3f} ± {f.error:.3f}" for f in found.values())]
-        )
-    print_table(
-        [f"Limit {args.bound}", "New text, held out", "Forgetting, seen", "Forgetting, held out"],
-        rows,
-    )
-    print(f"As the optimizer saw it at the end:\n{trainer.coldq.report()}\n\nChecked:\n{found}")
-    print(
-        "Expect the seen text to end a little inside the limit. From small batches the optimizer "
-        "knows the value only to within the error that it reports, and aims about that far inside."
-    )
-
-    logs = [entry for entry in trainer.state.log_history if "loss" in entry]
-    figure, axes = panels(2)
-    for axis, field in zip(axes, ("value", "multiplier"), strict=True):
-        axis.plot([e["step"] for e in logs], [e[f"constraints/forgetting/{field}"] for e in logs])
-    axes[0].axhline(args.bound, color="black", linestyle="--")
-    axes[0].set(xlabel="step", ylabel="tracked forgetting, nats", title="dashed: the limit")
-    axes[1].set(xlabel="step", ylabel="multiplier")
-    save(figure, "finetune")
+        found = check(model, old, args.bound, _CHECKED)
+        loss = language.mean(language.loss, model, unseen.to(model.device))
+        ends[name], logs[name] = (loss, float(found["held out"].value)), trainer.state.log_history
+        figures = (f"{f.value:.3f} ± {f.error:.3f}" for f in found.values())
+        rows.append([name, f"{loss:.3f}", *figures])
+    headings = ["New text, held out", "Forgetting, seen", "Forgetting, held out"]
+    print_table([f"Limit {args.bound}", *headings], rows)
+    plot(ends, logs, args.bound)
 
 
 if __name__ == "__main__":

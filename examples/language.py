@@ -1,7 +1,12 @@
-"""Text, tokens and a base model for the fine-tuning example. The defaults need no network."""
+"""Text, tokens and a base model for the fine-tuning example, and a tiny model for tests."""
 
 import codecs
+import gzip
+import io
+import json
+import lzma
 import sysconfig
+import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from pydoc_data.topics import topics
@@ -16,6 +21,8 @@ from tqdm import trange
 from .output import FOLDER
 
 LENGTH = 64  # tokens in a window
+FORMATS = "text or .jsonl files, also as .gz or .xz"
+_UNPACK: dict[str, Any] = {".gz": gzip.decompress, ".xz": lzma.decompress}
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -42,21 +49,54 @@ def windows(tokens: Sequence[int]) -> Text:
     return Text(rows[~held], rows[held])
 
 
+def spread(rows: Tensor, count: int) -> Tensor:
+    """At most `count` of the windows, always the same ones, in no particular order."""
+    return rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:count]]
+
+
 def read(files: Sequence[Path]) -> str:
-    """Text files in UTF-8, or in UTF-16 or UTF-32 with a byte-order mark."""
+    """The files' text. Of a .jsonl file, that is each record's strings, one after the other."""
     texts = []
     for file in files:
-        start = file.read_bytes()[:4]
-        encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
-        try:
-            texts.append(file.read_text(encoding))
-        except UnicodeDecodeError as error:
-            raise ValueError(f"{file} is not UTF-8 (byte {error.start}): save it so") from None
-        if "\0" in texts[-1]:  # valid UTF-8 by accident
-            raise ValueError(
-                f"{file} has zero bytes, as UTF-16 without a byte-order mark does: save it as UTF-8"
-            )
+        data, name = file.read_bytes(), Path(file.name.lower())
+        if unpack := _UNPACK.get(name.suffix):
+            try:
+                data, name = unpack(data), Path(name.stem)
+            except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+                raise ValueError(f"{file} is not a whole {name.suffix} file: {error}") from None
+        text = _decode(data, file)
+        texts.append(_records(text, file) if name.suffix == ".jsonl" else text)
     return "\n".join(texts)
+
+
+def _decode(data: bytes, file: Path) -> str:
+    """UTF-8, or UTF-16 or UTF-32 with a byte-order mark."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    try:
+        text = io.TextIOWrapper(io.BytesIO(data), encoding).read()
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{file} is not UTF-8 (byte {error.start}): save it so") from None
+    if "\0" in text:  # valid UTF-8 by accident
+        raise ValueError(
+            f"{file} has zero bytes, as UTF-16 without a byte-order mark does: save it as UTF-8"
+        )
+    return text
+
+
+def _records(text: str, file: Path) -> str:
+    records = []
+    for number, line in enumerate(text.split("\n"), 1):
+        if not line.strip():
+            continue
+        try:
+            fields = json.loads(line).values()
+        except (ValueError, AttributeError):
+            raise ValueError(f"{file}, line {number}: expected one JSON object") from None
+        strings = [field for field in fields if isinstance(field, str)]
+        if not strings or any(isinstance(field, list | dict) for field in fields):
+            raise ValueError(f"{file}, line {number}: expected text in fields that are not nested")
+        records.append("\n".join(strings))
+    return "\n\n".join(records)
 
 
 def prose() -> str:
@@ -85,7 +125,7 @@ def loss(model: Any, tokens: Tensor) -> Tensor:
 @torch.no_grad()
 def mean(measure: Callable[[Any, Tensor], Tensor], model: Any, rows: Tensor) -> float:
     """The mean of `measure(model, tokens)` over the windows, a few at a time."""
-    return sum(len(part) * measure(model, part).item() for part in rows.split(32)) / len(rows)
+    return sum(len(part) * measure(model, part).item() for part in rows.split(8)) / len(rows)
 
 
 def base_model(name: str | None, steps: int = 1500) -> tuple[Any, Any]:

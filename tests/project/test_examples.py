@@ -1,5 +1,7 @@
 """The examples and the benchmarks' contenders, at a small size."""
 
+import gzip
+import lzma
 import sys
 
 import numpy as np
@@ -65,6 +67,21 @@ def test_text_files_are_read_or_refused_but_never_misread(text, tmp_path):
             language.read([file])
 
 
+def test_records_and_packed_files_are_read_or_refused(tmp_path):
+    lines = '{"q": "a\u2028b", "id": 7, "a": "é"}\r\n\n{"q": "c"}'.encode()
+    for name, pack in (
+        ("x.jsonl", bytes),
+        ("x.jsonl.xz", lzma.compress),
+        ("X.JSONL.GZ", gzip.compress),
+    ):
+        (file := tmp_path / name).write_bytes(pack(lines))
+        assert language.read([file]) == "a\u2028b\né\n\nc"
+        for bad in (pack(lines)[:-4], pack(b"[1]"), pack(b'{"id": "a", "turns": ["b"]}')):
+            file.write_bytes(bad)
+            with pytest.raises(ValueError, match=name):
+                language.read([file])
+
+
 def test_finetuning_takes_any_model_and_text_files(tmp_path, capsys):
     words = tokenizers.Tokenizer(tokenizers.models.WordLevel({"a": 0, "b": 1, "é": 2}, "a"))
     words.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
@@ -79,6 +96,10 @@ def test_finetuning_takes_any_model_and_text_files(tmp_path, capsys):
     arguments = ["--model", "model", "--steps", "2", "--old", "old.txt", "--new"]
     finetune.main([*arguments, "new.txt"])
     assert "| COLDQ" in capsys.readouterr().out and (tmp_path / "out/finetune.png").exists()
+    config.bos_token_id = config.eos_token_id = 0
+    transformers.GPT2LMHeadModel(config).save_pretrained("model")
+    finetune.main([*arguments, "new.txt", "--all"])
+    assert "| COLDQ, own text" in capsys.readouterr().out
     with pytest.raises(SystemExit):
         finetune.main([*arguments, "bad.txt"])
     assert "bad.txt is not UTF-8" in capsys.readouterr().err
