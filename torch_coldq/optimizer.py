@@ -12,7 +12,8 @@ from ._checks import ConstraintWarning, check_count, check_number
 from ._exact.correction import correct
 from ._exact.metric import is_known
 from ._exact.round import Outcome, Round
-from ._sampled.pricing import MARGIN, REUSE, Pricing
+from ._sampled.plan import MARGIN
+from ._sampled.pricing import REUSE, Pricing
 from ._step.optimizer import RoundOptimizer
 from ._step.wrapper import Wrapper, as_base
 from ._torch.protocols import step_inside

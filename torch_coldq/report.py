@@ -107,6 +107,7 @@ class _Standing(NamedTuple):
     multipliers: list[float]
     queues: np.ndarray  # (2, ..., entries): the lower side, then the upper
     spent: Sequence[float]  # from 0 to 1: how surely the step could do no more for it
+    clumped: bool = False  # like samples come together in its batches
 
 
 def _scalars(

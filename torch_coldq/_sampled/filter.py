@@ -6,92 +6,121 @@ group's size and the constraint's scale.
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
-_NOISE_RATE, _WANDER_RATE, _DRIFT_RATE = 0.05, 0.1, 0.025  # of their running means
-_TRUST = 0.5  # how much of one fresh row's disagreement is believed at once
-_LEAST_GAIN = 0.005
-_MOST_ALERT = 2 - 2 * math.log(_LEAST_GAIN)  # at which the gain is nearly 1
+SETTLED = 20  # sightings, after which the noise is known well enough to weigh other things by it
+_NOISE_RATE, _WANDER_RATE, _DRIFT_RATE = 1 / SETTLED, 0.1, 0.025  # of their running means
+_DRIFT_PRIOR = 5  # checks' worth of belief that there is no drift
+_BELIEF = 0.5  # how much of one fresh row's disagreement is believed at once
+_DOUBT = 200  # steps of wander that must fit in one batch's noise, for checks to count by half
+_LEAST_GAIN = 0.005  # so that no batch is remembered for much more than 200 steps
+_MOST_BOOST = 2 - 2 * math.log(_LEAST_GAIN)  # at which the gain is nearly 1
+_BOOST_RATE, _BOOST_LEAK = 0.3, 0.05  # four residuals of two errors raise the gain about fivefold
+_BIAS_KEEP, _BIAS_NEW = 0.8, 0.6  # their squares sum to 1, so the bias stays a z-score
 _OUTLIER = 3.0  # standard errors, at which a residual is clipped before anything learns from it
 _SLOPE_VARIANCE = 4.0  # a hard rate can move several times as fast as the smooth value behind it
+_SLOPE_RANGE = 0.2, 100  # it moves the same way
 _SLOPE_KEEP = 0.995  # a slope that nothing confirms returns to 1 in about 200 steps
 
 
-@dataclass
-class Estimate:
+class Estimate(NamedTuple):
     value: float = 0.0
     variance: float = 0.0
 
     sightings: int = 0
     samples: float = 0.0  # the total weight seen
     noise: float = 0.0  # the variance of a measurement of weight 1
-    residual: float = 0.0  # of the latest measurement
+    residual: float = 0.0  # of the latest measurement, once it was taken in
     residual_weight: float = 0.0
-    echo: float = 0.0  # a running z-score of the residuals
-    alertness: float = 0.0  # the log of the process noise, over the least that is assumed
+    bias: float = 0.0  # a running z-score of the residuals
+    boost: float = 0.0  # the log of the process noise, over the least that is assumed
 
     checks: int = 0
     drift: float = 0.0  # how far J̄·Δx falls short in a step
     wander: float = 0.0  # the variance of that
+    trust: float = 1.0  # the share of what the checks say that is used
 
     slope: float = 1.0
     slope_variance: float = _SLOPE_VARIANCE
     covariance: float = 0.0  # of the value and the slope
 
-    def measure(self, figure: float, weight: float, usual: float) -> None:
-        """Take in a batch, where a step usually has weight `usual`.
 
-        The process noise q follows the residuals' echo e. With z a residual in standard errors,
+def measure(old: Estimate, figure: float, weight: float, usual: float) -> Estimate:
+    """Take in a batch, where a step usually has weight `usual`.
 
-            log q += 0.3 (z·e − 0.05),   e ← 0.8 e + 0.6 z
+    The process noise q follows the residuals' bias b. With z a residual in standard errors,
 
-        so that residuals which keep one sign, as when the data shifts, raise the gain.
-        """
-        residual = figure - self.value
-        self.sightings += 1
-        self.samples += weight
-        gain = weight / self.samples
-        if self.sightings > 1:
-            # Differences of residuals show the noise, even while the estimate lags.
-            sample = (residual - self.residual) ** 2 / (1 / weight + 1 / self.residual_weight)
-            self.noise += max(_NOISE_RATE, 1 / (self.sightings - 1)) * (sample - self.noise)
-        if self.sightings == 2:
-            self.variance += self.noise / self.residual_weight
-        noise = self.noise / weight
-        if spread := math.sqrt(self.variance + noise):
-            score = min(max(residual / spread, -_OUTLIER), _OUTLIER)
-            alertness = self.alertness + 0.3 * (score * self.echo - 0.05)
-            self.alertness = min(max(alertness, 0), _MOST_ALERT)
-            self.echo = 0.8 * self.echo + 0.6 * score
-            self.variance += _LEAST_GAIN**2 * math.exp(self.alertness) * self.noise / usual
-            gain = max(gain, self.variance / (self.variance + noise))
-            slope_gain = self.covariance / (self.variance + noise)
-            self.slope = min(max(self.slope + slope_gain * score * spread, 0.2), 100)
-            self.slope_variance = max(self.slope_variance - slope_gain * self.covariance, 0)
-        self.value += gain * residual
-        self.variance = (1 - gain) ** 2 * self.variance + gain**2 * noise
-        self.covariance *= 1 - gain
-        self.residual, self.residual_weight = (1 - gain) * residual, weight
+        log q += 0.3 (z·b − 0.05),   b ← 0.8 b + 0.6 z
 
-    def check(self, shortfall: float, steps: int) -> None:
-        """Learn from a fresh row J that each of the last few steps had (J − J̄)·Δx = shortfall.
+    so that residuals which keep one sign, as when the data shifts, raise the gain.
+    """
+    residual, sightings, samples = figure - old.value, old.sightings + 1, old.samples + weight
+    gain, unit_noise, variance = weight / samples, old.noise, old.variance
+    bias, boost, slope, slope_variance = old.bias, old.boost, old.slope, old.slope_variance
+    if sightings > 1:
+        # Differences of residuals show the noise, even while the estimate lags.
+        sample = (residual - old.residual) ** 2 / (1 / weight + 1 / old.residual_weight)
+        unit_noise += max(_NOISE_RATE, 1 / old.sightings) * (sample - unit_noise)
+    if sightings == 2:
+        variance += unit_noise / old.residual_weight
+    noise = unit_noise / weight
+    if spread := math.sqrt(variance + noise):
+        score = min(max(residual / spread, -_OUTLIER), _OUTLIER)
+        boost = min(max(boost + _BOOST_RATE * (score * bias - _BOOST_LEAK), 0), _MOST_BOOST)
+        bias = _BIAS_KEEP * bias + _BIAS_NEW * score
+        variance += _LEAST_GAIN**2 * math.exp(boost) * unit_noise / usual
+        gain = max(gain, variance / (variance + noise))
+        slope_gain = old.covariance / (variance + noise)
+        slope = min(max(slope + slope_gain * score * spread, _SLOPE_RANGE[0]), _SLOPE_RANGE[1])
+        slope_variance = max(slope_variance - slope_gain * old.covariance, 0)
+    return old._replace(
+        value=old.value + gain * residual,
+        variance=(1 - gain) ** 2 * variance + gain**2 * noise,
+        sightings=sightings,
+        samples=samples,
+        noise=unit_noise,
+        residual=(1 - gain) * residual,
+        residual_weight=weight,
+        bias=bias,
+        boost=boost,
+        slope=slope,
+        slope_variance=slope_variance,
+        covariance=(1 - gain) * old.covariance,
+    )
 
-        J̄ comes from batches that also made those steps, so it flatters them. J does not.
-        """
-        error = shortfall - self.drift
-        self.checks += 1
-        self.value += _TRUST * steps * error
-        self.wander += max(_WANDER_RATE, 1 / self.checks) * (steps * error * error - self.wander)
-        self.drift += max(_DRIFT_RATE, 1 / (self.checks + 5)) * error
 
-    def predict(self, change: float, hard: bool) -> None:
-        """Follow one step, for which J̄·Δx = change. Only a `hard` figure's slope is in doubt."""
-        move = change + self.drift
-        self.value += self.slope * move
-        self.variance += self.wander
-        if hard:
-            doubt, keep = self.slope_variance, _SLOPE_KEEP
-            self.variance = max(self.variance + move * (2 * self.covariance + move * doubt), 0)
-            self.covariance = keep * (self.covariance + move * doubt)
-            self.slope = 1 + keep * (self.slope - 1)
-            self.slope_variance = keep**2 * doubt + (1 - keep**2) * _SLOPE_VARIANCE
+def check(old: Estimate, shortfall: float, steps: int, usual: float) -> Estimate:
+    """Learn from a fresh row J that each of the last few steps had (J − J̄)·Δx = shortfall.
+
+    J̄ comes from batches that also made those steps, so it flatters them. J does not, but it is
+    noisy. Where a step's figure, of variance v, shows the value better, the checks fade out:
+
+        trust = v / (v + 200 · wander)
+    """
+    error, checks, trust = shortfall - old.drift, old.checks + 1, 1.0
+    wander = old.wander + max(_WANDER_RATE, 1 / checks) * (steps * error * error - old.wander)
+    if old.sightings > SETTLED and wander:
+        trust = old.noise / (old.noise + _DOUBT * wander * usual)
+    return old._replace(
+        value=old.value + trust * _BELIEF * steps * error,
+        checks=checks,
+        drift=old.drift + max(_DRIFT_RATE, 1 / (checks + _DRIFT_PRIOR)) * error,
+        wander=wander,
+        trust=trust,
+    )
+
+
+def predict(old: Estimate, change: float, hard: bool) -> Estimate:
+    """Follow one step, for which J̄·Δx = change. Only a `hard` figure's slope is in doubt."""
+    move = change + old.trust * old.drift
+    value, variance = old.value + old.slope * move, old.variance + old.wander
+    if not hard:
+        return Estimate(value, variance, *old[2:])
+    doubt, keep = old.slope_variance, _SLOPE_KEEP
+    return old._replace(
+        value=value,
+        variance=max(variance + move * (2 * old.covariance + move * doubt), 0),
+        covariance=keep * (old.covariance + move * doubt),
+        slope=1 + keep * (old.slope - 1),
+        slope_variance=keep**2 * doubt + (1 - keep**2) * _SLOPE_VARIANCE,
+    )

@@ -6,6 +6,7 @@ where training settles, under any base optimizer.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,15 +20,13 @@ from .._torch.term import LossScale
 from .._torch.threads import one_blas_thread
 from .._torch.weights import Weights
 from ..report import _Standing
-from . import metric, track
+from . import guard, metric, track
 from . import state as states
-from .calibration import Calibration
 from .one_pass import MOST_ROWS, Team, Turns, choose
-from .plan import Plan, plan
+from .plan import MARGIN, Orders, Plan, plan
 from .sketch import Sketch
 from .state import State
 
-MARGIN = 0.5
 REUSE = 4
 _SPARING = 2  # how much rarer a turn is when it costs a large model's pass, or a whole batch
 _PAUSE = 32  # steps, of which one has no prices if nothing else shows the loss's own gradient
@@ -48,6 +47,7 @@ class Quote(NamedTuple):
     prices: dict[str, np.ndarray]  # the same by name, for each unit of weight
     wanted: dict[str, list[int]]  # the rows to differentiate
     turns: Turns  # without a second pass
+    linear: bool  # the base's step grows with the gradient
 
     @property
     def idle(self) -> bool:
@@ -81,34 +81,38 @@ class Pricing:
             self._sketch = Sketch(weights)
         return self._sketch
 
+    def _cheap(self, sketch: Sketch) -> bool:
+        """Whether one turn can refresh all the rows."""
+        return self.settings.second_pass and (sketch.whole or self.settings.reuse == 1)
+
     def quote(
         self,
         specs: dict[str, Spec],
         own: list[Team],
         weights: Weights,
         earlier: Quote | None,
-        stalled: set[str],
-        calibrations: dict[str, Calibration],
-    ) -> Quote:
-        """The prices for a step with these constraints. It changes nothing.
+        orders: Callable[[dict[str, Spec]], Orders],
+    ) -> Quote | None:
+        """The prices for a step with these constraints, if any are tracked. It changes nothing.
 
         Args:
             own: Without a second pass, the constraints that have a graph of their own.
             earlier: The quote for this step's previous micro-batch.
-            stalled: The constraints that seem impossible. Their queues stop growing.
+            orders: Of all the constraints that are being tracked.
         """
         sketch, (margin, reuse, second_pass) = self.sketch(weights), self.settings
         state = self.state
         if state is None or state.identity != sketch.identity:
             state = states.start(metric.start(np.zeros(len(sketch.counts))), sketch.identity, state)
-        state = states.regroup(state, specs)
+        state = states.admit(state, specs)
+        if not state.table.specs:
+            return None
         for name in self._inherited.keys() & specs.keys():
             state = states.inherit(state, name, self._inherited[name])
         base, spans = metric.describe(weights, sketch), state.table.rows
-        known = calibrations.keys() & state.table.specs.keys()
-        aims = {name: calibrations[name].aims(state.table.specs[name].limits) for name in known}
+        wait = reuse if self._cheap(sketch) else _SPARING * reuse * len(state.rows)
         with one_blas_thread():
-            planned = plan(state, base, margin, self._queue, stalled, aims)
+            planned = plan(state, base, margin, self._queue, orders(state.table.specs), wait)
         paused = state.metric.loss_age >= _PAUSE - 1
         charged, turns = [0.0] * len(state.rows) if paused else planned.prices, Turns()
         if second_pass:
@@ -128,25 +132,41 @@ class Pricing:
                 for c, r in zip(charged, state.rows, strict=True)
             ]
         )
-        return Quote(state, planned, charged, {n: unit[spans[n]] for n in specs}, wanted, turns)
+        prices = {name: unit[spans[name]] for name in specs}
+        return Quote(state, planned, charged, prices, wanted, turns, base.linear)
 
     def tracked(self, name: str) -> tuple[np.ndarray, np.ndarray] | None:
         """A sampled constraint's values and errors, if it is being tracked."""
         if self.state is None or name not in self.state.table.specs:
             return None
-        entries = self.state.table.linearise(self.state.rows)[0][self.state.table.entries[name]]
+        entries = self.state.table.reported(self.state.rows)[self.state.table.entries[name]]
         values = [entry.value if entry.sightings else math.nan for entry in entries]
         return np.array(values), np.array([entry.error for entry in entries])
 
     def position(self, quote: Quote | None, weights: Weights, ranks: Ranks) -> np.ndarray | None:
         """The sketched weights as last seen, or None if there is nothing to track."""
-        sketch, state = self.sketch(weights) if quote or self.state else None, self.state
-        if sketch and state and state.identity == sketch.identity:
-            return state.metric.position
-        if sketch is None or quote is None:
+        if quote is None:
             return None
+        sketch = self.sketch(weights)
+        if self.state and self.state.identity == sketch.identity:
+            return self.state.metric.position
         (position,) = fetch([sketch.take(weights.params)])
         return ranks.sum(position) if ranks.sharded else position
+
+    def guarded(
+        self, quote: Quote | None, means: dict[str, Mean], gradient: np.ndarray, weights: Weights
+    ) -> Quote | None:
+        """The quote, once its guard has seen the step's gradient."""
+        if quote is None or not quote.linear:
+            return quote
+        state, counts = quote.state, self.sketch(weights).counts
+        applied = sum(map(abs, _applied(quote, track.collect(state, means))))
+        if quote.idle or not applied:
+            new = state.guard._replace(factor=1.0)
+        else:  # a rare group's term is long by design, in the few steps that have it
+            square = counts @ gradient**2 / max(applied / sum(map(abs, quote.charged)), 1) ** 2
+            new = guard.advance(state.guard, float(square), counts @ state.metric.loss_square)
+        return quote._replace(state=state._replace(guard=new))
 
     def advance(
         self,
@@ -158,37 +178,24 @@ class Pricing:
         weights: Weights,
     ) -> tuple[State | None, dict[str, _Standing]]:
         """The state after a step from `before` to `after`, and how things stood at its start."""
-        if before is None or after is None:
-            return self.state, {}
-        state = quote.state if quote else self.state and states.regroup(self.state, {})
-        if state is None or not state.table.specs:
+        if quote is None or before is None or after is None:
             return None, {}
-        sketch, (_, reuse, second_pass) = self.sketch(weights), self.settings
-        cheap = second_pass and (sketch.whole or reuse == 1)
-        free = quote is not None and not set(state.table.specs).difference(*quote.turns.own)
+        sketch, reuse = self.sketch(weights), self.settings.reuse
+        state = quote.state._replace(duals=quote.plan.duals)
+        cheap = self._cheap(sketch)
+        free = not set(state.table.specs).difference(*quote.turns.own)
         interval = reuse if cheap or free else _SPARING * reuse
         move = track.Move(before, after, sketch, metric.describe(weights, sketch))
-        sample, rows = track.collect(state, means), [row.copy() for row in state.rows]
-        state = state._replace(rows=rows, duals=quote.plan.duals if quote else state.duals)
-        if quote is not None:
-            state = _learn(
-                state, quote, sample, move, gradient if move.base.sign > 0 else -gradient
-            )
-            if sample.fresh or state.countdown % interval == 0:
-                state = track.refresh(state, sample, move, reuse)
-        for n, row in enumerate(rows):
-            row.observe(sample.given[n], sample.figures[n], sample.weights[n])
-        if quote is None:
-            prices, lags = [row.price for row in rows], [row.lag for row in rows]
-            return track.follow(state, move, prices, lags, reuse), {}
-
+        state, sample = _learn(state, quote, track.collect(state, means), move, gradient)
+        if sample.fresh or state.countdown % interval == 0:
+            state = track.refresh(state, sample, move, reuse)
+        state = track.observe(state, sample)
         standings = _standings(state, quote.plan, means)
         if quote.idle:
             state = state._replace(metric=state.metric._replace(position=before))
         else:
             state = track.follow(state, move, quote.charged, quote.plan.lags, reuse)
-        countdown = track.take_turns(state, quote.plan.near, interval, cheap)
-        return state._replace(countdown=countdown), standings
+        return track.take_turns(state, quote.plan.near, interval, cheap), standings
 
     def warnings(self, quote: Quote | None) -> list[str]:
         if self.settings.second_pass or quote is None or self._crowded:
@@ -221,27 +228,32 @@ class Pricing:
         self.state = saved["state"] and states.from_dict(saved["state"])
 
 
+def _applied(quote: Quote, sample: track.Sample) -> list[float]:
+    """Each row's factor in the step's gradient."""
+    columns = zip(quote.charged, sample.weights, quote.state.rows, strict=True)
+    return [price * weight / (row.usual or math.inf) for price, weight, row in columns]
+
+
 def _learn(
     state: State, quote: Quote, sample: track.Sample, move: track.Move, gradient: np.ndarray
-) -> State:
+) -> tuple[State, track.Sample]:
     """Put the step's gradient to use: in the metric, or as the row that the pass was spent on."""
-    columns = zip(quote.charged, sample.weights, state.rows, strict=True)
-    applied = [price * weight / (row.usual or math.inf) for price, weight, row in columns]
-    for name, row in quote.turns.taken:
-        turn = state.rows[state.table.rows[name].start + row].gradient
-        turn.tried, turn.turn = True, False
+    gradient, rows = gradient if move.base.sign > 0 else -gradient, list(state.rows)
+    applied = _applied(quote, sample)
+    for name, offset in quote.turns.taken:
+        row = rows[index := state.table.rows[name].start + offset]
+        rows[index] = row._replace(gradient=row.gradient._replace(tried=True, turn=False))
     if quote.idle:
         if applied[index := quote.charged.index(1.0)]:
-            sample.fresh[index] = gradient / applied[index]
-        return state
-    own = track.own_gradient(gradient, applied, sample)
-    step = move.after - move.before
-    return state._replace(metric=metric.learn(state.metric, step, gradient, own, move.base))
+            sample = sample._replace(fresh=sample.fresh | {index: gradient / applied[index]})
+        return state._replace(rows=rows), sample
+    own, step = track.own_gradient(gradient, applied, sample), move.after - move.before
+    learned = metric.learn(state.metric, step, gradient, own, move.base)
+    return state._replace(rows=rows, metric=learned), sample
 
 
 def _standings(state: State, planned: Plan, means: dict[str, Mean]) -> dict[str, _Standing]:
-    entries, _ = state.table.linearise(state.rows)
-    standings = {}
+    entries, standings = state.table.reported(state.rows), {}
     for name in means:
         span = state.table.entries[name]
         standings[name] = _Standing(
@@ -250,5 +262,6 @@ def _standings(state: State, planned: Plan, means: dict[str, Mean]) -> dict[str,
             multipliers=[dual.multiplier for dual in planned.duals[span]],
             queues=np.array([(dual.lower, dual.upper) for dual in planned.duals[span]]).T,
             spent=planned.spent[span],
+            clumped=any(row.order.clumped for row in state.rows[state.table.rows[name]]),
         )
     return standings

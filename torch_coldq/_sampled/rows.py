@@ -1,22 +1,24 @@
 """What is known of each row besides its value, and whose turn it is for a fresh gradient."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from .filter import Estimate
+from . import order
+from .filter import Estimate, measure, predict
+from .order import Order
 
-AWAY = 8  # steps without a constraint, after which the plan stops counting on it
-_USUAL_RATE, _HEADING_RATE, _NOISE_RATE = 0.02, 0.025, 0.1  # of their running means
-_HASTE = 4  # the most by which the heading's rate is raised
+RAREST = 50  # steps between sightings: one batch's term stands for at most as many
+MEAN_RATE = 0.025  # of the mean velocity and price: slow beside the plan's horizon of 6 steps
+_HASTE = 4  # the most by which that rate rises, to about the horizon's own
+_NOISE_RATE, _INTERVAL_RATE = 0.1, 0.25  # faster, since a sample comes only every few steps
+_AWAY, _OVERDUE = 8, 4  # steps, and usual intervals: a row absent for longer than both is dropped
 _KEEP = 0.95  # of a gradient's weight in J̄, for each step of age
-_OLDEST = 16  # steps, past which it fades no more: a rare group has nothing better
-_FIRST = 3  # sightings in which a new row is differentiated
+_FIRST, _SPACING = 3, 3  # samples that a new row gets out of turn, and the steps between them
 _NEAR = 4  # how many times as fast a row ages when it is near a limit
 _MOST = 64  # rows in one turn, for a model so small that passes are cheap
 
 
-@dataclass
-class Gradient:
+class Gradient(NamedTuple):
     """About J̄, the running mean of a row's gradient. The vector itself is in `State.means`."""
 
     samples: int = 0
@@ -28,85 +30,112 @@ class Gradient:
     turn: bool = False  # from when its turn comes until it is sampled
     tried: bool = False  # a batch has been spent on it
 
-    def add(self, weight: float, square: float) -> float:
-        """Count a sample that lies √`square` from J̄. Returns its share of the new J̄."""
-        if self.samples:
-            sample = square / (1 / weight + self.spread / self.weight / self.weight)
-            self.noise += max(_NOISE_RATE, 1 / self.samples) * (sample - self.noise)
-        keep = _KEEP ** min(self.age, _OLDEST)
-        self.weight, self.spread = keep * self.weight + weight, keep**2 * self.spread + weight
-        self.samples, self.age, self.turn = self.samples + 1, 0, False
-        return weight / self.weight
 
-
-@dataclass
-class Row:
-    estimate: Estimate = field(default_factory=Estimate)
-    gradient: Gradient = field(default_factory=Gradient)
+class Row(NamedTuple):
+    estimate: Estimate = Estimate()
+    gradient: Gradient = Gradient()
+    order: Order = Order()
 
     absence: int = 0  # steps since its constraint was last given
+    interval: float = 1.0  # the usual steps from one time that it is given to the next
     steps: int = 0
-    usual: float = 0.0  # its weight in a step
-    speed: float = 0.0  # u = J̄·Δx, in the last step
-    # Running means of where the speed was heading, and of the price that sent it there. Together
-    # they give the speed that the loss alone would cause.
-    heading: float = 0.0
-    price: float = 0.0
-    lag: float = 0.0  # as last planned
+    usual: float = 0.0  # its mean weight in a step
+    velocity: float = 0.0  # u = J̄·Δx, in the last step
+    # Running means of the velocity that the gradients were leading to, and of the price in them.
+    # Together they give the velocity that the loss alone would cause.
+    mean_velocity: float = 0.0
+    mean_price: float = 0.0
 
-    def copy(self) -> "Row":
-        row = Row(**vars(self))
-        row.estimate = Estimate(**vars(self.estimate))
-        row.gradient = Gradient(**vars(self.gradient))
-        return row
+    @property
+    def expected(self) -> bool:
+        return self.absence <= max(_AWAY, _OVERDUE * self.interval)
 
     @property
     def live(self) -> bool:
-        return self.absence <= AWAY and self.estimate.sightings > 0
+        return self.expected and self.estimate.sightings > 0
 
     def due(self, second_pass: bool) -> bool:
         """Without a second pass each attempt costs a batch, so a new row is given only one."""
         gradient, seen = self.gradient, self.estimate.sightings > 0
         if not second_pass:
             return gradient.turn or (seen and not gradient.tried)
-        return gradient.turn or (gradient.samples < _FIRST and (seen or gradient.age < _FIRST))
-
-    def observe(self, given: bool, figure: float, weight: float) -> None:
-        self.absence = 0 if given else self.absence + 1
-        if self.absence <= AWAY and (self.usual or weight):
-            self.steps += 1
-            self.usual += max(_USUAL_RATE, 1 / self.steps) * (weight - self.usual)
-            self.usual = max(self.usual, _USUAL_RATE * self.estimate.residual_weight)
-        if weight:
-            self.estimate.measure(figure, weight, self.usual)
-
-    def follow(self, speed: float, price: float, beta: float, hard: bool, lag: float) -> None:
-        """Follow a step with J̄·Δx = speed, taken at this price and with momentum β.
-
-        The running means shorten while the value is `lag` standard errors off its aim. Such a
-        miss is no noise: the price that the limit needs is changing.
-        """
-        rate = max(_HEADING_RATE * min(max(lag, 1), _HASTE), 1 / max(self.steps, 1))
-        self.heading += rate * ((speed - beta * self.speed) / (1 - beta) - self.heading)
-        self.price += rate * (price - self.price)
-        self.speed, self.lag = speed, lag
-        self.estimate.predict(speed, hard)
-
-    def wait(self, near: bool) -> None:
-        self.gradient.age += 1
-        self.gradient.waited += _NEAR if near else 1
+        if not gradient.samples:
+            return gradient.turn or seen or gradient.age < _FIRST
+        return gradient.turn or (gradient.samples < _FIRST and gradient.age >= _SPACING)
 
 
-def give_turn(rows: Sequence[Row], teams: Sequence[Hashable], cheap: bool) -> int:
-    """Give a turn to the row that has waited longest. Returns how many turns that uses.
+def arrive(row: Row) -> Row:
+    """As a step begins that has its constraint."""
+    if not row.absence and row.interval == 1:
+        return row
+    rate = max(_INTERVAL_RATE, 1 / max(row.estimate.sightings, 1))
+    interval = row.interval + rate * (min(row.absence + 1, RAREST) - row.interval)
+    return row._replace(absence=0, interval=interval)
+
+
+def observe(row: Row, given: bool, figure: float, weight: float, may_repeat: bool) -> Row:
+    """Take in a step's figure, of weight 0 if there is none."""
+    estimate, pattern, steps, usual = row.estimate, row.order, row.steps, row.usual
+    if row.expected and (usual or weight):
+        steps += 1
+        usual += max(1 / RAREST, 1 / steps) * (weight - usual)
+        usual = max(usual, estimate.residual_weight / RAREST)
+    if weight and may_repeat:
+        pattern = order.count_repeats(pattern, figure)
+    if weight and not pattern.repeated:
+        pattern = order.count_jumps(pattern, estimate, figure, weight)
+        estimate = measure(estimate, figure, weight, usual)
+    elif given and not weight:
+        pattern = order.count_missed(pattern, usual * row.interval)
+    absence = 0 if given else row.absence + 1
+    return Row(estimate, row.gradient, pattern, absence, row.interval, steps, usual, *row[7:])
+
+
+def add_sample(old: Gradient, weight: float, square: float) -> Gradient:
+    """Count a sample that lies √`square` from J̄. Its share of J̄ is `weight` over the new one."""
+    noise, keep = old.noise, _KEEP**old.age
+    if old.samples:
+        sample = square / (1 / weight + old.spread / old.weight / old.weight)
+        noise += max(_NOISE_RATE, 1 / old.samples) * (sample - noise)
+    total, spread = keep * old.weight + weight, keep**2 * old.spread + weight
+    return Gradient(old.samples + 1, total, spread, noise, 0, old.waited, False, old.tried)
+
+
+def follow(row: Row, velocity: float, price: float, lag: float, beta: float, hard: bool) -> Row:
+    """Follow a step with J̄·Δx = velocity, taken at this price and with momentum β.
+
+    The running means shorten while the value is `lag` standard errors off its aim. Such a miss is
+    no noise: the price that the limit needs is changing.
+    """
+    rate = max(MEAN_RATE * min(max(lag, 1), _HASTE), 1 / max(row.steps, 1))
+    aim = (velocity - beta * row.velocity) / (1 - beta)
+    return Row(
+        predict(row.estimate, velocity, hard),
+        *row[1:7],
+        velocity,
+        row.mean_velocity + rate * (aim - row.mean_velocity),
+        row.mean_price + rate * (price - row.mean_price),
+    )
+
+
+def wait(row: Row, near: bool) -> Row:
+    old = row.gradient
+    gradient = Gradient(*old[:4], old.age + 1, old.waited + (_NEAR if near else 1), *old[6:])
+    return Row(row.estimate, gradient, *row[2:])
+
+
+def give_turn(rows: Sequence[Row], teams: Sequence[Hashable], cheap: bool) -> list[Row]:
+    """Give a turn to the row that has waited longest.
 
     Rows of one team go together: entries are their differences, so what they have in common must
     be equally fresh in all. Where passes are `cheap`, one turn serves many rows.
     """
-    live = [pair for pair in zip(rows, teams, strict=True) if pair[0].live]
-    live.sort(key=lambda pair: -pair[0].gradient.waited)
+    pairs = list(zip(rows, teams, strict=True))
+    live = sorted((pair for pair in pairs if pair[0].live), key=lambda p: -p[0].gradient.waited)
     chosen = {team for _, team in live[: _MOST if cheap else 1]}
-    for row, team in zip(rows, teams, strict=True):
-        row.gradient.turn = team in chosen and row.live
-        row.gradient.waited *= not row.gradient.turn
-    return 1 if cheap else max(sum(row.gradient.turn for row in rows), 1)
+
+    def given(row: Row, turn: bool) -> Row:
+        waited = 0 if turn else row.gradient.waited
+        return row._replace(gradient=row.gradient._replace(turn=turn, waited=waited))
+
+    return [given(row, row.live and team in chosen) for row, team in pairs]

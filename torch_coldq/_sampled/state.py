@@ -1,17 +1,19 @@
 """All that pricing remembers. A step makes a new state and leaves the old one as it was."""
 
-from dataclasses import asdict, fields
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._reading import Spec
 from .filter import Estimate
+from .guard import Guard
 from .metric import Metric
-from .rows import Gradient, Row
+from .order import Order
+from .rows import RAREST, Gradient, Row, arrive
 from .table import Table
 
-_FORGET = 100  # steps after which an absent constraint is forgotten
+_FORGET = 2 * RAREST  # steps after which an absent constraint is forgotten
+_PARTS: dict[str, Any] = {"estimate": Estimate, "gradient": Gradient, "order": Order}  # of a row
 
 
 class Dual(NamedTuple):
@@ -21,6 +23,7 @@ class Dual(NamedTuple):
     lower: float = 0.0
     upper: float = 0.0
     floor: float = 0.0  # γ, as measured
+    mean: float = 0.0  # of λ
 
 
 class State(NamedTuple):
@@ -34,20 +37,27 @@ class State(NamedTuple):
     gram: np.ndarray  # G = J̄ W J̄ᵀ
     energies: np.ndarray  # E = gᵀ W g for the loss's own gradient, as each row meets it
     countdown: int = 0  # steps until the next turn
+    guard: Guard = Guard()
 
 
 def start(metric: Metric, identity: list[list[int]], old: State | None) -> State:
     """A state for a new sketch. What does not lie on the sketch is kept."""
-    rows = [row.copy() for row in old.rows] if old else []
-    for row in rows:
-        row.gradient = Gradient()
+    rows = [row._replace(gradient=Gradient()) for row in old.rows] if old else []
     means, gram = np.zeros((len(rows), len(metric.position))), np.zeros((len(rows), len(rows)))
     table, duals = (old.table, old.duals) if old else (Table.of({}), [])
     return State(table, rows, duals, identity, metric, means, gram, np.zeros(len(rows)))
 
 
-def regroup(state: State, given: dict[str, Spec]) -> State:
+def admit(state: State, given: dict[str, Spec]) -> State:
     """With these constraints as they now are, and without those that have long been absent."""
+    state = _regroup(state, given)
+    rows = list(state.rows)
+    for name in given:
+        rows[state.table.rows[name]] = map(arrive, rows[state.table.rows[name]])
+    return state._replace(rows=rows)
+
+
+def _regroup(state: State, given: dict[str, Spec]) -> State:
     old = state.table
     kept = {
         name: spec
@@ -78,7 +88,7 @@ def inherit(state: State, name: str, old: dict[str, Any]) -> State:
     if len(old["estimates"]) != state.table.specs[name].rows:
         return state
     rows, duals = list(state.rows), list(state.duals)
-    keys = {field.name for field in fields(Estimate)} - {"drift", "checks"}  # those were of its J̄
+    keys = set(Estimate._fields) - {"drift", "checks"}  # those were of its J̄
     rows[state.table.rows[name]] = [
         Row(Estimate(**{key: e[key] for key in keys & e.keys()}), usual=e["batch"])
         for e in old["estimates"]
@@ -90,19 +100,22 @@ def inherit(state: State, name: str, old: dict[str, Any]) -> State:
 def to_dict(state: State) -> dict[str, Any]:
     return state._asdict() | {
         "table": state.table.state_dict(),
-        "rows": [asdict(row) for row in state.rows],
+        "rows": [
+            row._asdict() | {part: getattr(row, part)._asdict() for part in _PARTS}
+            for row in state.rows
+        ],
         "metric": state.metric._asdict(),
     }
 
 
 def from_dict(saved: dict[str, Any]) -> State:
     def row(own: dict[str, Any]) -> Row:
-        estimate, gradient = Estimate(**own.pop("estimate")), Gradient(**own.pop("gradient"))
-        return Row(estimate, gradient, **own)
+        return Row(**own | {part: kind(**own[part]) for part, kind in _PARTS.items()})
 
     return State(**saved)._replace(
         table=Table.from_state_dict(saved["table"]),
-        rows=[row(dict(own)) for own in saved["rows"]],
+        rows=[row(own) for own in saved["rows"]],
         duals=[Dual(*dual) for dual in saved["duals"]],
         metric=Metric(**saved["metric"]),
+        guard=Guard(*saved.get("guard", ())),
     )

@@ -20,6 +20,8 @@ class Entry(NamedTuple):
     sketched: bool  # all its rows have a J̄
     steps: int
     slope: float
+    interval: float
+    trust: float
 
 
 class Table(NamedTuple):
@@ -61,13 +63,15 @@ class Table(NamedTuple):
                 r.gradient.samples > 0,
                 r.steps,
                 e.slope,
+                r.interval,
+                e.trust,
             )
             for r in rows
             for e in [r.estimate]
         ]
         if all(spec.mix is None for spec in self.specs.values()):
             return own, None
-        value, error, sightings, live, sketched, steps, slope = np.array(own, dtype=float).T
+        value, error, sightings, live, sketched, *rest = np.array(own, dtype=float).T
         least = np.array([1 / (1 + min(r.estimate.samples, 20 * r.usual)) for r in rows])
         size = sum(spec.size for spec in self.specs.values())
         values, slopes = np.empty(size), np.zeros((size, len(rows)))
@@ -79,9 +83,18 @@ class Table(NamedTuple):
         lowest = np.where(squares > 0, np.array([sightings, live, sketched])[:, None], np.inf).min(
             2
         )
-        means = np.array([steps, slope]) @ squares.T / squares.sum(1)
+        means = np.array(rest) @ squares.T / squares.sum(1)
         columns = np.vstack([values, np.sqrt(squares @ error**2), lowest, means])
         return [Entry(*numbers) for numbers in columns.T.tolist()], slopes
+
+    def reported(self, rows: list[Row]) -> list[Entry]:
+        """The entries, with errors that allow for batches which are not independent."""
+
+        def widened(row: Row) -> Row:
+            variance = row.estimate.variance + row.order.variance
+            return row._replace(estimate=row.estimate._replace(variance=variance))
+
+        return self.linearise([widened(row) if row.order.clumped else row for row in rows])[0]
 
     def sources(self, old: "Table", entries: bool = False) -> list[int | None]:
         """Where each row, or entry, lay in an older table, and None for a new one."""

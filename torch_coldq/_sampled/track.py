@@ -1,4 +1,4 @@
-"""Moving the pricing's state on by one step."""
+"""Moving the pricing's state on by one step. Each function returns a new state."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,9 @@ import numpy as np
 
 from .._arrays import divide
 from .._torch.pool import Mean
-from . import metric
+from . import metric, rows
+from .filter import check
 from .metric import Base
-from .rows import give_turn
 from .sketch import Sketch
 from .state import State
 
@@ -53,20 +53,21 @@ def own_gradient(gradient: np.ndarray, applied: list[float], sample: Sample) -> 
 
 
 def refresh(state: State, sample: Sample, move: Move, reuse: int) -> State:
-    """Blend the fresh rows into J̄, and work out G and E again. It changes `state.rows`."""
-    sizes, means = metric.step_sizes(state.metric, move.base, move.sketch.counts), state.means
-    if sample.fresh:
-        means = means.copy()
+    """Blend the fresh rows into J̄, and work out G and E again."""
+    sizes = metric.step_sizes(state.metric, move.base, move.sketch.counts)
+    means, new = state.means.copy() if sample.fresh else state.means, list(state.rows)
     for index, fresh in sample.fresh.items():
-        row, difference = state.rows[index], fresh - means[index]
+        row, difference, weight = new[index], fresh - means[index], sample.weights[index]
+        estimate, steps = row.estimate, min(row.gradient.age, reuse)
         if row.gradient.samples:
-            row.estimate.check(float(difference @ state.metric.trail), min(row.gradient.age, reuse))
-        share = row.gradient.add(sample.weights[index], float(difference**2 @ sizes))
-        means[index] += share * difference
+            estimate = check(estimate, float(difference @ state.metric.trail), steps, row.usual)
+        gradient = rows.add_sample(row.gradient, weight, float(difference**2 @ sizes))
+        means[index] += weight / gradient.weight * difference
+        new[index] = row._replace(estimate=estimate, gradient=gradient)
     scaled, starts = means * np.sqrt(sizes), move.sketch.starts
     loss = np.add.reduceat(state.metric.loss_square * sizes, starts)
     energies = _energies(loss, np.add.reduceat(scaled**2, starts, axis=1))
-    return state._replace(means=means, gram=scaled @ scaled.T, energies=energies)
+    return state._replace(rows=new, means=means, gram=scaled @ scaled.T, energies=energies)
 
 
 def _energies(loss: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -82,23 +83,31 @@ def _energies(loss: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return total / np.maximum(overlap, _LEAST)
 
 
+def observe(state: State, sample: Sample) -> State:
+    """Take in the step's figures. Only a user's own `measured` one can be a repeat."""
+    specs = [spec for spec in state.table.specs.values() for _ in range(spec.rows)]
+    may_repeat = [not (spec.smooth or spec.kind) for spec in specs]
+    columns = state.rows, sample.given, sample.figures, sample.weights, may_repeat
+    return state._replace(rows=list(map(rows.observe, *columns)))
+
+
 def follow(state: State, move: Move, prices: list[float], lags: list[float], reuse: int) -> State:
-    """Follow the weights to x_{t+1}, where `prices` helped send them. It changes `state.rows`."""
+    """Follow the weights to x_{t+1}, where `prices` helped send them."""
     step = move.sketch.counts * (move.after - move.before)
     hard = [not spec.smooth for spec in state.table.specs.values() for _ in range(spec.rows)]
-    for n, speed in enumerate(state.means.dot(step).tolist()):
-        state.rows[n].follow(speed, prices[n], move.base.beta, hard[n], lags[n])
+    new = [
+        rows.follow(state.rows[n], velocity, prices[n], lags[n], move.base.beta, hard[n])
+        for n, velocity in enumerate(state.means.dot(step).tolist())
+    ]
     trail = state.metric.trail + 2 / (reuse + 1) * (step - state.metric.trail)
-    return state._replace(metric=state.metric._replace(position=move.after, trail=trail))
+    return state._replace(rows=new, metric=state.metric._replace(position=move.after, trail=trail))
 
 
-def take_turns(state: State, near: list[bool], interval: int, cheap: bool) -> int:
-    """Count a step, and every `interval` steps for each pass, choose the rows to refresh.
-
-    It changes `state.rows`, and returns the new countdown.
-    """
-    for row, close in zip(state.rows, near, strict=True):
-        row.wait(close)
+def take_turns(state: State, near: list[bool], interval: int, cheap: bool) -> State:
+    """Count a step, and every `interval` steps for each pass, choose the rows to refresh."""
+    new = list(map(rows.wait, state.rows, near))
     if state.countdown > 1:
-        return state.countdown - 1
-    return interval * give_turn(state.rows, state.table.teams(), cheap)
+        return state._replace(rows=new, countdown=state.countdown - 1)
+    new = rows.give_turn(new, state.table.teams(), cheap)
+    passes = 1 if cheap else max(sum(row.gradient.turn for row in new), 1)
+    return state._replace(rows=new, countdown=interval * passes)

@@ -1,11 +1,11 @@
 """Warnings about a constraint that need many steps of evidence. Each is given once."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
+from .._sampled.rows import RAREST
 from .._torch.pool import Mean
-from ..report import _label
+from ..report import _label, _Standing
 
 # Progress toward a limit is judged over windows of steps that fail to meet it.
 _EXACT_WINDOW, _SAMPLED_WINDOW = 25, 100
@@ -21,6 +21,8 @@ class Alarms(NamedTuple):
     suspect: int = 0
     given: tuple[str, ...] = ()
     first: float | None = None  # the first value seen
+    step: int = 0  # the latest that had the constraint
+    regular: bool = False  # that came soon after the one before
 
     @property
     def stalled(self) -> bool:
@@ -33,11 +35,11 @@ class Alarms(NamedTuple):
 
 
 def advance(
-    old: Alarms, name: str, mean: Mean, status: dict[str, list[float]], spent: Sequence[float]
+    old: Alarms, name: str, mean: Mean, status: dict[str, list[float]], now: _Standing, step: int
 ) -> tuple[Alarms, list[str]]:
     """The counts after one more step, and the warnings that it sets off."""
     spec, violation = mean.spec, sum(status["violation"])
-    entries = zip(spent, status["violation"], status["error"], strict=True)
+    entries = zip(now.spent, status["violation"], status["error"], strict=True)
     # By chance alone, one of n limits seems broken by up to √(2 ln n) standard errors.
     count = sum(map(math.isfinite, status["lower"] + status["upper"]))
     chance = math.sqrt(2 * math.log(count or 1))
@@ -58,14 +60,30 @@ def advance(
     noisy = max(old.noisy - 1, 0) if entry is None else old.noisy + 1
     suspect = old.suspect + 1 if mean.suspect else 0
     first = status["value"][0] if old.first is None else old.first
-    new = Alarms(stuck, marks, closest, noisy, suspect, old.given, first)
+    gap = step - old.step if old.step else 0
+    regular = 0 < gap <= RAREST
+    new = Alarms(stuck, marks, closest, noisy, suspect, old.given, first, step, regular)
 
     found = {}
-    if new.stalled:
+    if spec.sampled and gap > RAREST and not old.regular:
+        found["rare"] = (
+            f"constraint {name!r} was last given {gap} steps ago. A sampled constraint is enforced "
+            f"only if it is given at least every {RAREST} steps: give it more often, on a smaller "
+            "batch if it is costly"
+        )
+    if now.clumped:
+        found["clumped"] = (
+            f"constraint {name!r} is given batches that are not independent: its figure keeps "
+            "jumping from one level to another, or a group is missing for long. So it is held on "
+            "recent batches, and may be broken on all the data. If the data is sorted, shuffle "
+            "it. If the same batch is repeated, give the constraint only the first time"
+        )
+    if new.stalled and not {"rare", "clumped"} & {*old.given, *found}:
         found["stuck"] = (
             f"constraint {name!r} is {violation:.3g} beyond its limits, and steps bring it no "
             "closer. The limit may be impossible or conflict with another, the value's gradient "
-            "may be zero, or the learning rate or gamma may be too small"
+            "may be zero or may not move the measured figure, or the learning rate or gamma may "
+            "be too small"
         )
         if spec.kind == "kl" and first > 1e-6:
             found["stuck"] += (

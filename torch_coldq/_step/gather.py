@@ -27,7 +27,7 @@ from ..constraint import _Constraints
 from . import admit
 from .history import History
 from .layouts import mismatch
-from .strays import Strays
+from .unheld import UnheldWeights
 
 
 class Batch(NamedTuple):
@@ -80,7 +80,7 @@ class Gatherer:
         self.history, self.pricing = history, pricing
         self.process_group, self.max_constraints = process_group, most
         self.batch = Batch()
-        self.strays = Strays()
+        self.unheld = UnheldWeights()
         self._trials, self._own = Trials(), OwnPasses()
         self._compared: set[str] = set()  # with the loss, for how each reads the logits
         self._failed = False
@@ -127,6 +127,13 @@ class Gatherer:
             raise
         self.batch, self._failed = Batch(), False
 
+    def quoted(self, batch: Batch, weights: Weights) -> Batch:
+        """A step without sampled constraints still moves those that are being tracked."""
+        if batch.quote is not None or self.pricing.state is None:
+            return batch
+        quote = self.pricing.quote({}, [], weights, None, self.history.orders)
+        return batch._replace(quote=quote, layout=batch.layout or weights.layout)
+
     def check_layout(self, batch: Batch, weights: Weights) -> None:
         if batch.means and weights.layout != batch.layout:
             self.batch = Batch()
@@ -168,7 +175,7 @@ class Gatherer:
         if loss is not None and sampled and quote:
             loss, receipt = self._priced(loss, given, factors, found.carried, weights, quote)
             receipts += (receipt,)
-        self.strays.look(given.readings, weights)
+        self.unheld.look(given.readings, weights)
         batch = Batch(means, weights.layout, quote, receipts, term)
         return Added(batch, loss, given.readings, found.passes, given.agreed)
 
@@ -204,10 +211,8 @@ class Gatherer:
         if not (sampled := {name: spec for name, spec in given.specs.items() if spec.sampled}):
             return batch.quote
         earlier = {name: mean.spec for name, mean in batch.means.items() if mean.spec.sampled}
-        stalled, calibrations = self.history.stalled(), self.history.calibrations
-        return self.pricing.quote(
-            earlier | sampled, given.own, weights, batch.quote, stalled, calibrations
-        )
+        orders = self.history.orders
+        return self.pricing.quote(earlier | sampled, given.own, weights, batch.quote, orders)
 
     def _differentiate(
         self,

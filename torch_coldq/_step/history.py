@@ -7,7 +7,9 @@ import numpy as np
 import torch
 
 from .._exact.linearisation import Linearisation
+from .._reading import Spec
 from .._sampled.calibration import Calibration
+from .._sampled.plan import Orders
 from .._torch.pool import Mean
 from ..queue import _Queues
 from ..report import Report, Status, _Standing
@@ -37,10 +39,12 @@ class History:
     def earlier(self, name: str) -> _Record | None:
         return self._records.get(name)
 
-    def stalled(self) -> set[str]:
-        """The constraints that a higher price would not help."""
-        stuck = {name for name, record in self._records.items() if record.alarms.stalled}
-        return stuck | {name for name, c in self.calibrations.items() if c.overfits}
+    def orders(self, specs: dict[str, Spec]) -> Orders:
+        """For the plan of these sampled constraints."""
+        known = {name: c for name, c in self.calibrations.items() if name in specs}
+        frozen = {name for name, record in self._records.items() if record.alarms.stalled}
+        frozen |= {name for name, c in known.items() if c.overfits}
+        return Orders({n: c.aims(specs[n].limits) for n, c in known.items()}, frozenset(frozen))
 
     def queues(self, linear: Linearisation, *between: int) -> np.ndarray:
         """Last round's queues, of shape (2, *between, N), with 0 for those that are new."""
@@ -80,7 +84,7 @@ class History:
             "error": now.errors,
         }
         counts, messages = alarms.advance(
-            before.alarms if before else Alarms(), name, mean, status, now.spent
+            before.alarms if before else Alarms(), name, mean, status, now, self.rounds
         )
         self._records[name] = _Record(status, mean.spec.shape, mean.spec.names, counts)
         self.queue._write(name, now.queues, sides)

@@ -14,7 +14,7 @@ from .._exact.linearisation import Linearisation
 from .._exact.round import Outcome, Round
 from .._findings import Evaluation
 from .._sampled.calibration import CONFIDENCE
-from .._sampled.pricing import Pricing
+from .._sampled.pricing import Pricing, Quote
 from .._torch.protocols import ScalerAware, Scaling
 from .._torch.replay import Replay, full_precision
 from .._torch.threads import one_blas_thread
@@ -193,27 +193,29 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
                 "closures at trial points, or gather the model for CVXPY"
             )
         batch, closure = with_closure(self._gatherer, constraints, replay, weights)
+        batch = self._gatherer.quoted(batch, weights)
         settled = settle(batch, pricing, scaler, weights, ranks, self._check_step)
         if not batch.means and all(group.get("lr") == 0 for group in self.param_groups):
             self._idle()  # distributed checkpointing steps so, to create the state
             return []
 
+        quote = pricing.guarded(batch.quote, settled.sampled, settled.gradient, weights)
         t, linear = self._history.rounds + 1, Linearisation(settled.exact, ranks)
-        domain, before = weights.domain(self._domain), pricing.position(batch.quote, weights, ranks)
+        domain, before = weights.domain(self._domain), pricing.position(quote, weights, ranks)
         round = Round(
             t, weights, ranks, weights.read(), domain, linear, closure, call_loss, batch.solved()
         )
         with self._undoing(round, replay):
-            outcome = self._move(round, settled, idle=bool(batch.quote and batch.quote.idle))
+            outcome = self._move(round, settled, quote)
             sketch = pricing.sketch(weights) if before is not None else None
             after = check_weights(round, outcome, sketch, self._mover)
             state, standings = pricing.advance(
-                batch.quote, settled.sampled, settled.gradient, before, after, weights
+                quote, settled.sampled, settled.gradient, before, after, weights
             )
 
         pricing.commit(state, settled.scaling)
         self._history.rounds, self._history.extra = t, outcome.extra
-        messages = self._gatherer.strays.warnings(weights) + pricing.warnings(batch.quote)
+        messages = self._gatherer.unheld.warnings(weights) + pricing.warnings(quote)
         standings |= outcome.standings(linear)
         for name, mean in settled.means.items():
             messages += self._history.record(name, standings[name], mean)
@@ -222,17 +224,20 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
             notes.append(SolverWarning(f"P_t was not solved to tolerance: {shortfall}"))
         return notes
 
-    def _move(self, round: Round, settled: Settled, idle: bool) -> Outcome:
+    def _move(self, round: Round, settled: Settled, quote: Quote | None) -> Outcome:
         """Run the algorithm on the priced gradients, and write its point."""
         weights, history = round.weights, self._history
-        if idle:  # the backward pass was spent on a row, so there is no gradient to follow
+        if (
+            quote and quote.idle
+        ):  # the backward pass was spent on a row, so there is no gradient to follow
             solution = Solution(None, history.multipliers(round.linear), round.linear.values)
             return Outcome(solution, history.queues(round.linear), extra=history.extra)
-        if settled.term is None:
+        gradients = None if settled.term is None else weights.gradients_plus(settled.term)
+        if quote and (factor := quote.state.guard.factor) < 1:
+            gradients = gradients or [param.grad for param in weights.params]
+            gradients = [g if g is None else g * factor for g in gradients]
+        with nullcontext() if gradients is None else weights.gradients_replaced(gradients):
             outcome = self._solve(round)
-        else:
-            with weights.gradients_replaced(weights.gradients_plus(settled.term)):
-                outcome = self._solve(round)
         if outcome.solution.point is not None:
             with round.ranks.together() if round.ranks.sharded else nullcontext():
                 weights.check_fits(outcome.solution.point)

@@ -17,7 +17,7 @@ class _Watch(NamedTuple):
     steps: int = 0
 
 
-class Strays:
+class UnheldWeights:
     """Trainable weights in a constraint's graph that the optimizer does not hold.
 
     Left alone they do no harm. So they are watched, ever more rarely, and named once they move.
