@@ -20,7 +20,7 @@ from .._torch.pool import Mean, RowGradient
 from .._torch.protocols import refuse_private_training
 from .._torch.ranks import Ranks
 from .._torch.replay import full_precision
-from .._torch.term import Receipt, with_term
+from .._torch.term import LaterPasses, Receipt, with_term
 from .._torch.trial import Trials
 from .._torch.weights import Group, Layout, Weights
 from ..constraint import _Constraints
@@ -81,7 +81,7 @@ class Gatherer:
         self.process_group, self.max_constraints = process_group, most
         self.batch = Batch()
         self.unheld = UnheldWeights()
-        self._trials, self._own = Trials(), OwnPasses()
+        self._trials, self._own, self._later = Trials(), OwnPasses(), LaterPasses()
         self._compared: set[str] = set()  # with the loss, for how each reads the logits
         self._failed = False
         self._weights: Weights | None = None
@@ -96,6 +96,7 @@ class Gatherer:
 
     def take(self, constraints: _Constraints, weights: Weights, loss: Tensor | None = None) -> Any:
         """Add a micro-batch: all of it, or on an error none of it. Returns the loss to use."""
+        self._later.stop()
         # A backward pass that began and never ended, as when memory ran out, spoilt its step.
         died = any(r.upstream is not None and r.gradient is None for r in self.batch.receipts)
         added = self.add(
@@ -111,6 +112,7 @@ class Gatherer:
 
     def discard(self) -> None:
         """Forget the constraints given since the last step."""
+        self._later.stop()
         self.batch = Batch()
 
     @contextmanager
@@ -125,6 +127,8 @@ class Gatherer:
         except BaseException:
             self.batch, self._failed = before if self.batch is before else Batch(), True
             raise
+        finally:
+            self._later.stop()
         self.batch, self._failed = Batch(), False
 
     def quoted(self, batch: Batch, weights: Weights) -> Batch:
@@ -296,5 +300,6 @@ class Gatherer:
             [seed for _, seed in seeds],
             self.pricing.scaling,
             lambda: sketch.take([param.grad for param in weights.params]),
+            lambda finish: self._later.listen(weights.params, finish),
             alone=quote.idle,
         )

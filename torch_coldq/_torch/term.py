@@ -35,8 +35,40 @@ class Receipt:
     """What the user's backward pass did with one result of `constrain`."""
 
     upstream: Tensor | None = None  # the factor that reached the loss
-    gradient: Tensor | None = None  # all of `.grad` just after the pass, before any clipping
+    gradient: Tensor | None = None  # all of `.grad` after the latest pass, before any clipping
     order: int = 0  # higher for a later pass
+
+
+class LaterPasses:
+    """Notices a backward pass that adds to `.grad` after the term's, as a second loss's does."""
+
+    def __init__(self) -> None:
+        self._handles: list[Any] = []
+
+    def listen(self, params: Sequence[Tensor], finish: Callable[[], None]) -> None:
+        """Call `finish` at the end of the next pass that reaches these weights."""
+        waiting = [finish]
+
+        def hook(_: Tensor) -> None:
+            if waiting:
+                _after_backward(waiting.pop())
+
+        self.stop()
+        trained = (param for param in params if param.requires_grad)
+        self._handles = [param.register_post_accumulate_grad_hook(hook) for param in trained]
+
+    def stop(self) -> None:
+        while self._handles:
+            self._handles.pop().remove()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return LaterPasses, ()  # a copy of the weights has no hooks
+
+
+def _after_backward(callback: Callable[[], None]) -> None:
+    """Queued twice, so as to run after DDP's and FSDP2's own last steps."""
+    queue = torch.autograd.Variable._execution_engine.queue_callback
+    queue(lambda: queue(callback))
 
 
 def with_term(
@@ -45,6 +77,7 @@ def with_term(
     prices: Sequence[Tensor],
     scaling: LossScale,
     read_gradient: Callable[[], Tensor],
+    listen: Callable[[Callable[[], None]], None],
     alone: bool,
 ) -> tuple[Tensor, Receipt]:
     """The loss with the term in its gradient, and the receipt that its backward pass fills in.
@@ -53,13 +86,12 @@ def with_term(
     """
     receipt = Receipt()
 
-    def seeds(upstream: Tensor) -> list[Tensor]:
-        def finish() -> None:
-            receipt.gradient, receipt.order = read_gradient(), next(_ORDER)
+    def finish() -> None:
+        receipt.gradient, receipt.order = read_gradient(), next(_ORDER)
+        listen(finish)
 
-        # Queued twice, so as to run after DDP's and FSDP2's own last steps.
-        queue = torch.autograd.Variable._execution_engine.queue_callback
-        queue(lambda: queue(finish))
+    def seeds(upstream: Tensor) -> list[Tensor]:
+        _after_backward(finish)
         receipt.upstream = size = (upstream.float() if upstream.itemsize < 4 else upstream).abs()
         size = size.reshape(()) if size.ndim else size
         scaled = size >= (0 if scaling.certain else _LEAST_SCALE)
