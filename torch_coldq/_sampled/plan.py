@@ -19,6 +19,7 @@ _FRESH, _STALE = 100, 200  # steps for which rows count as fresh, and more that 
 _EARLY = {True: 200, False: 600}  # the margin starts 3 times as wide if smooth, and otherwise 7
 _EARLY_STEPS = 100  # in which that excess halves
 _FREE, _DEAR = 3, 0.04  # a free margin is 3 times as wide, and a price of 0.04γ halves that
+_BAND = 1 / 8  # of the room between two limits, that each margin may take
 _NEAR = 3  # standard errors from its aim, within which an entry's rows are refreshed sooner
 
 
@@ -144,11 +145,8 @@ def _errors(margin: float, entry: Entry, dual: Dual, smooth: bool) -> float:
 
 
 def _slack(entry: Entry, lower: float, upper: float, errors: float) -> tuple[float, float]:
-    """How far the smooth value may fall and rise over the horizon, to end `errors` inside.
-
-    Two limits keep at least half of the room between them.
-    """
-    inset, reach = min(errors * entry.error, (upper - lower) / 4), _reach(entry)
+    """How far the smooth value may fall and rise over the horizon, to end `errors` inside."""
+    inset, reach = min(errors * entry.error, (upper - lower) * _BAND), _reach(entry)
     return (lower + inset - entry.value) * reach, (upper - inset - entry.value) * reach
 
 
