@@ -23,6 +23,8 @@ class Finding:
         lower, upper: The limits.
         verdicts: For each entry alone: "met", "broken" or "too few samples to tell".
         names: What the entries are called, if the constraint names them.
+        broken, worst: For an indexed constraint, the share of the limits seen that are broken, and
+            the index of the worst. `value` is how far that one is beyond its limits.
     """
 
     value: Tensor
@@ -33,6 +35,8 @@ class Finding:
     names: tuple[str, ...] | None
     _evidence: Evidence | None = field(default=None, repr=False)
     _tail: float = field(default=0.0, repr=False)  # the chance of each kind of wrong verdict
+    broken: float | None = None
+    worst: int | None = None
 
     @staticmethod
     def _of(evidence: Evidence, confidence: float) -> "Finding":
@@ -41,6 +45,17 @@ class Finding:
         value, error, lower, upper = (torch.tensor(c).reshape(spec.shape) for c in columns)
         verdicts = tuple(evidence.verdicts(tail))
         return Finding(value, error, lower, upper, verdicts, spec.names, evidence, tail)
+
+    @staticmethod
+    def _of_indexed(index: np.ndarray, excess: np.ndarray, count: int) -> "Finding":
+        """Each limit is known exactly or not at all, so "met" needs every one to be seen."""
+        largest = excess.max() if len(excess) else np.nan
+        verdict = BROKEN if largest > 0 else MET if len(index) == count else UNDECIDED
+        value, error, lower, upper = torch.tensor([largest, 0, -np.inf, 0], dtype=torch.float64)
+        share = float(np.mean(excess > 0)) if len(excess) else np.nan
+        worst = int(index[excess.argmax()]) if len(excess) else None
+        names = ("worst excess",)
+        return Finding(value, error, lower, upper, (verdict,), names, broken=share, worst=worst)
 
     @property
     def verdict(self) -> str:
@@ -74,7 +89,9 @@ class Evaluation(dict[str, Finding]):
 
     def scalars(self, prefix: str = "constraints/") -> dict[str, float]:
         """The finite values and errors as a flat dict, named as in `Report.scalars`."""
-        return _scalars(prefix, self, ["value", "error"], lambda _, number: np.isfinite(number))
+        shares = {f"{prefix}{n}/broken": f.broken for n, f in self.items() if f.broken is not None}
+        figures = _scalars(prefix, self, ["value", "error"], lambda _, number: np.isfinite(number))
+        return figures | {key: share for key, share in shares.items() if np.isfinite(share)}
 
     def __repr__(self) -> str:
         cells = {}
@@ -83,6 +100,9 @@ class Evaluation(dict[str, Finding]):
             pairs = zip(lines, f.verdicts, strict=True)
             cells[name] = [[*(f"{n:.4g}" for n in line), verdict] for line, verdict in pairs]
         names = {name: finding.names for name, finding in self.items() if finding.names}
+        for name, f in self.items():
+            if f.worst is not None:
+                names[name] = (f"{f.broken:.2%} broken, worst at {f.worst}",)
         return _table(["value", "error", "lower", "upper", "verdict"], cells, names)
 
 

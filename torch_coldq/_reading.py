@@ -12,6 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from ._arrays import LARGEST, fetch
+from ._checks import check_count
 from .constraint import Constraint, _Constraints, _Mix, _Source
 
 DEFAULT_NAME = "constraint"
@@ -57,6 +58,7 @@ class Reading(NamedTuple):
     suspect: bool  # its logits could be probabilities
     smooth: np.ndarray  # the numbers of `value`
     source: _Source
+    indexed: tuple[np.ndarray, int] | None = None  # which of how many limits its entries are
 
     @property
     def mark(self) -> bytes:
@@ -142,7 +144,34 @@ def _read(constraint: Constraint, arrays: dict[int, np.ndarray], graph: bool) ->
         constraint._kind,
         constraint._source.clustered,
     )
-    return Reading(spec, source.value, figure, weight, bool(suspect), smooth, constraint._source)
+    index = _index(constraint)
+    return Reading(
+        spec, source.value, figure, weight, bool(suspect), smooth, constraint._source, index
+    )
+
+
+def _index(constraint: Constraint) -> tuple[np.ndarray, int] | None:
+    (given, count), shape = constraint._indexed, tuple(constraint.value.shape)
+    if given is None and count is None:
+        return None
+    if given is None or count is None:
+        raise ValueError("give both index and count: which limits these are, and of how many")
+    if constraint.names is not None or constraint._parts:
+        raise ValueError("with an index, give a plain value for each limit, and no names")
+    count = check_count("count", count)
+    index = np.asarray(given.numpy(force=True) if isinstance(given, Tensor) else given)
+    if index.size and index.dtype.kind not in "iu":
+        raise TypeError(f"index must hold integers, got {index.dtype}")
+    if index.squeeze().shape != tuple(size for size in shape if size != 1):
+        raise ValueError(
+            f"index has shape {index.shape}, but the value has {shape}. Give each entry an index: "
+            "for k limits on a sample, k * rows[:, None] + torch.arange(k)"
+        )
+    if len(beyond := index[(index < 0) | (index >= count)]):
+        raise ValueError(
+            f"index {beyond[0]} is out of range: count={count} allows 0 to {count - 1}"
+        )
+    return index.astype(np.int64).flatten(), count
 
 
 def _limits(lower: Any, upper: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -57,7 +57,7 @@ class _Source(NamedTuple):
     clustered: bool = False  # each sample has many positions, which are not independent
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, init=False)
 class Constraint:
     """lower ≤ value ≤ upper, entry by entry.
 
@@ -72,6 +72,8 @@ class Constraint:
         measured: The true figure, such as a hard rate, where that has no gradient. It is held to
             the limits, and `value` supplies only the gradient.
         names: What reports call each entry, in the order of `value.flatten()`.
+        index, count: The entries are numbers `index` of `count` separate limits, such as one for
+            each training sample. `index` has an integer for each entry, from 0 to `count` − 1.
 
     Example:
         >>> logits = torch.nn.Linear(3, 1)(torch.randn(32, 3))
@@ -86,11 +88,37 @@ class Constraint:
     weight: _Numbers | None = None
     measured: _Numbers | None = None
     names: Sequence[str] | None = None
+    # Only an indexed constraint has `index` and `count`. This gives both, also to `replace`.
+    _indexed: Any = field(
+        default=property(lambda self: (vars(self).get("index"), vars(self).get("count"))),
+        repr=False,
+    )
 
     # The rest is set by the ready-made constraints.
     _kind: str = field(default="", init=False, repr=False)
     _source: _Source = field(default=_Source(), init=False, repr=False)
     _parts: "tuple[_Mix, Constraint] | None" = field(default=None, init=False, repr=False)
+
+    def __init__(
+        self,
+        value: Tensor,
+        lower: _Numbers | None = None,
+        upper: _Numbers | None = None,
+        *,
+        sampled: bool = False,
+        weight: _Numbers | None = None,
+        measured: _Numbers | None = None,
+        names: Sequence[str] | None = None,
+        index: Sequence[int] | np.ndarray | Tensor | None = None,
+        count: int | None = None,
+        _indexed: Any = (None, None),
+    ) -> None:
+        self.value, self.lower, self.upper, self.sampled = value, lower, upper, sampled
+        self.weight, self.measured, self.names = weight, measured, names
+        index = _indexed[0] if index is None else index
+        count = _indexed[1] if count is None else count
+        if index is not None or count is not None:
+            self.index, self.count = index, count
 
     def _marked(
         self, kind: str, source: _Source, parts: "tuple[_Mix, Constraint] | None" = None

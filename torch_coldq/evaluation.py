@@ -12,6 +12,7 @@ from ._batch import evaluating
 from ._checks import ConstraintWarning, check_number
 from ._evidence import BROKEN, MET, UNDECIDED, weigh
 from ._findings import Evaluation, Finding
+from ._indexed import Visits, worst
 from ._reading import Spec, read
 from ._torch.padding import paddings
 from ._torch.ranks import Ranks
@@ -82,11 +83,15 @@ class _Tally:
 
     def __init__(self) -> None:
         self.batches: list[_Batch] = []
+        self.visits: list[tuple[str, Visits]] = []
         self.losses: list[float] = []
 
     def add(self, loss: Tensor | float | None, constraints: _Constraints) -> None:
         for name, r in read(constraints, graph=False).items():
-            self.batches.append(_Batch(name, r.spec, r.figure, r.weight, r.suspect, r.mark))
+            if r.indexed:
+                self.visits.append((name, Visits.of(r)))
+            else:
+                self.batches.append(_Batch(name, r.spec, r.figure, r.weight, r.suspect, r.mark))
         if loss is not None:
             self.losses.append(float(loss.detach() if isinstance(loss, Tensor) else loss))
 
@@ -96,6 +101,12 @@ class _Tally:
         for batch in (batch for tally in tallies for batch in tally.batches):
             by_name.setdefault(batch.name, []).append(batch)
         evaluation = Evaluation({name: _finding(b, confidence) for name, b in by_name.items()})
+        visits = [pair for tally in tallies for pair in tally.visits]
+        for name in dict(visits):
+            own = [some for other, some in visits if other == name]
+            if name in by_name or len({some.total for some in own}) > 1:
+                raise ValueError(f"constraint {name!r}: its count differs between batches")
+            evaluation[name] = Finding._of_indexed(*worst(own), own[0].total)
         if losses := [loss for tally in tallies for loss in tally.losses]:
             evaluation.loss = sum(losses) / len(losses)
         return evaluation

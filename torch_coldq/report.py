@@ -19,12 +19,13 @@ _HEADINGS = {
     "held_out": "held out",
     "aim_lower": "aim lower",
     "aim_upper": "aim upper",
+    "broken": "broken",
     "violation": "violation",
     "total_violation": "so far",
     "queue": "queue",
     "multiplier": "multiplier",
 }
-_CALIBRATED = "held_out", "aim_lower", "aim_upper"
+_OPTIONAL = "held_out", "aim_lower", "aim_upper", "broken"
 _MOST_LINES = 20  # for one constraint, in a printed table
 
 
@@ -49,6 +50,8 @@ class Status:
         held_out: The value that `calibrate` was last given. NaN if there is none.
         aim_lower, aim_upper: What a calibrated value is held to in training, in place of the
             limits. Otherwise NaN.
+        broken: For an indexed constraint, the share of its limits that were broken when last
+            seen, and `value` is their mean violation. Otherwise NaN.
     """
 
     value: Tensor
@@ -62,6 +65,7 @@ class Status:
     held_out: Tensor = _filled(math.nan)
     aim_lower: Tensor = _filled(math.nan)
     aim_upper: Tensor = _filled(math.nan)
+    broken: Tensor = _filled(math.nan)
 
 
 class Report(dict[str, Status]):
@@ -89,7 +93,7 @@ class Report(dict[str, Status]):
     def __repr__(self) -> str:
         sampled = any(status.error.any() for status in self.values())
         keys = [key for key in _HEADINGS if sampled or key != "error"]
-        for key in _CALIBRATED:
+        for key in _OPTIONAL:
             if not any(getattr(status, key).isfinite().any() for status in self.values()):
                 keys.remove(key)
         cells = {}

@@ -318,6 +318,23 @@ def fsdp_takes_a_constraint_from_its_own_forward_pass():
         wrapped(model[0]).observe(model(batch[0]).mean())
 
 
+def ddp_pools_indexed_limits():
+    def go(model, parts, **options):
+        optimizer, x = wrapped(model, **options), DATA[0][0]
+        for step in range(20):
+            rows = torch.randint(32, (2, 8), generator=torch.Generator().manual_seed(step))
+            scores = model(x[rows := rows[parts].flatten()])
+            optimizer.zero_grad()
+            each = Constraint(scores, upper=0, index=rows, count=32)
+            optimizer.constrain(-scores.mean(), each).backward()
+            optimizer.step()
+        return optimizer.costliest().tolist()
+
+    expected = go(single := network(), [0, 1], process_group=SOLO)
+    assert go(model := ddp(), [dist.get_rank()]) == expected != []
+    assert_matches(model, weights(single))
+
+
 def ddp_solves_a_curved_closure():
     def go(model, x, **options):
         optimizer = COLDQOptimizer(model.parameters(), 0.1, horizon=100, **options)

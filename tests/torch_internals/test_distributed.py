@@ -35,7 +35,7 @@ def test_two_ranks(tmp_path):
         timeout=400,
     )
     assert result.returncode == 0, result.stdout + result.stderr
-    assert result.stdout.count("passed") == 21
+    assert result.stdout.count("passed") == 22
 
     # The checkpoint that two shards saved after 15 steps goes on in one process.
     data, optimizer = batches(16), wrapped(model := network())

@@ -2,11 +2,28 @@
 
 from torch import Tensor
 
+from .._indexed import Visits, as_one
 from .._reading import Reading, Spec
 from .._sampled.one_pass import Team
 from .._torch import graph
 from .._torch.ranks import Ranks
 from .history import History
+
+
+def reduce_indexed(
+    readings: dict[str, Reading], in_step: tuple[tuple[str, Visits], ...], history: History
+) -> tuple[dict[str, Reading], tuple[tuple[str, Visits], ...]]:
+    """With each indexed constraint as one sampled entry, and the limits that those visit."""
+    counts = {name: len(ledger.queues) for name, ledger in history.ledgers.items()}
+    for name, count in (counts | {name: visits.total for name, visits in in_step}).items():
+        if name in readings and (now := (readings[name].indexed or (None, None))[1]) != count:
+            raise ValueError(
+                f"constraint {name!r}: its count changed from {count} to {now}. Give the most "
+                "limits that it will ever have, or use a new name"
+            )
+    visits = {name: Visits.of(reading) for name, reading in readings.items() if reading.indexed}
+    reduced = {n: as_one(readings[n], visits[n], history.ledgers.get(n)) for n in visits}
+    return readings | reduced, tuple(visits.items())
 
 
 def check_specs(
@@ -35,7 +52,8 @@ def check_specs(
             f"{count} constraint entries, most of them in "
             f"{max(known, key=lambda name: known[name].size)!r}, exceed max_constraints="
             f"{max_constraints}. Each step solves for them all together: combine them, "
-            "use a Box for bounds on weights, or raise max_constraints"
+            "give an index and a count for a limit on each sample, use a Box for bounds on "
+            "weights, or raise max_constraints"
         )
 
 
@@ -73,7 +91,8 @@ def reconcile(
         for name, spec in theirs.items():
             if kind(union.setdefault(name, spec)) != kind(spec):
                 raise ValueError(
-                    f"constraint {name!r}: its shape, limits or kind differ between ranks. Move "
+                    f"constraint {name!r}: its shape, limits or kind differ between ranks. Give "
+                    "each the same count, if it has one. Move "
                     "whatever depends on the batch from the limits into the value"
                 )
     teams = sorted({team for _, teams in everyone for team in teams})

@@ -25,7 +25,7 @@ def upgrade(old: dict[str, Any]) -> dict[str, Any]:
         ]
         state = state | {"rows": rows, "duals": [[*dual, dual[0]] for dual in state["duals"]]}
     return old | {
-        "history": old["history"] | {"calibrations": {}},
+        "history": old["history"] | {"calibrations": {}, "ledgers": {}},
         "pricing": pricing | {"state": state, "inherited": inherited},
     }
 

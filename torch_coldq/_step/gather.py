@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._arrays import to_device, to_host
 from .._checks import ConstraintWarning
+from .._indexed import Visits
 from .._reading import Reading, Spec, read
 from .._sampled.one_pass import Team
 from .._sampled.pricing import Pricing, Quote
@@ -38,6 +39,7 @@ class Batch(NamedTuple):
     quote: Quote | None = None  # the prices of its sampled constraints
     receipts: tuple[Receipt, ...] = ()  # one for each result of `constrain` that holds a term
     term: Tensor | None = None  # the gradient of the terms that no loss carries
+    visits: tuple[tuple[str, Visits], ...] = ()  # to the limits of indexed constraints
 
     def solved(self) -> np.ndarray | None:
         """Which entries are exact, if there are both kinds."""
@@ -63,6 +65,7 @@ class _Given(NamedTuple):
     specs: dict[str, Spec]  # all the ranks'
     own: list[Team]  # without a second pass: those that have a graph of their own
     agreed: bool
+    visits: tuple[tuple[str, Visits], ...]
 
     def is_own(self, name: str) -> bool:
         return any(name in team for team in self.own)
@@ -180,7 +183,7 @@ class Gatherer:
             loss, receipt = self._priced(loss, given, factors, found.carried, weights, quote)
             receipts += (receipt,)
         self.unheld.look(given.readings, weights)
-        batch = Batch(means, weights.layout, quote, receipts, term)
+        batch = Batch(means, weights.layout, quote, receipts, term, batch.visits + given.visits)
         return Added(batch, loss, given.readings, found.passes, given.agreed)
 
     def _read(
@@ -194,7 +197,8 @@ class Gatherer:
         in_step, own = {name: mean.spec for name, mean in batch.means.items()}, []
         with ranks.together() as meeting:
             self.check_layout(batch, weights)
-            readings = read(constraints)
+            graph.forgive_empty_means(readings := read(constraints))
+            readings, visits = admit.reduce_indexed(readings, batch.visits, self.history)
             specs = {name: reading.spec for name, reading in readings.items()}
             admit.check_specs(specs, in_step, self.history, self.max_constraints)
             if readings:
@@ -208,8 +212,7 @@ class Gatherer:
         if not meeting.agreed:
             specs, own = admit.reconcile(specs, own, ranks)
             admit.check_specs(specs, in_step, self.history, self.max_constraints)
-        graph.forgive_empty_means(readings)
-        return _Given(readings, specs, own, meeting.agreed)
+        return _Given(readings, specs, own, meeting.agreed, visits)
 
     def _quote(self, batch: Batch, given: _Given, weights: Weights) -> Quote | None:
         if not (sampled := {name: spec for name, spec in given.specs.items() if spec.sampled}):

@@ -49,6 +49,11 @@ def _seen(name: str, finding: Finding, history: History, pricing: Pricing) -> Se
             f"constraint {name!r} is unknown: the steps so far have had {list(history.report())}. "
             "Calibrate after the first step, with the names that training uses"
         )
+    if name in history.ledgers or finding.broken is not None:
+        raise ValueError(
+            f"constraint {name!r} is indexed, so its limits belong to its own samples and cannot "
+            "be calibrated on others. Leave it out of the evaluation"
+        )
     tracked, evidence = pricing.tracked(name), finding._evidence
     if (
         not any(record.status["error"])

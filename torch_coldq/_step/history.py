@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from .._exact.linearisation import Linearisation
+from .._indexed import Ledger, Visits
 from .._reading import Spec
 from .._sampled.calibration import Calibration
 from .._sampled.plan import Orders
@@ -34,6 +35,7 @@ class History:
         self.rounds = 0
         self.extra: dict[str, Any] = {}  # the algorithm's own state
         self.calibrations: dict[str, Calibration] = {}
+        self.ledgers: dict[str, Ledger] = {}  # of the indexed constraints
         self._records: dict[str, _Record] = {}
 
     def earlier(self, name: str) -> _Record | None:
@@ -44,7 +46,19 @@ class History:
         known = {name: c for name, c in self.calibrations.items() if name in specs}
         frozen = {name for name, record in self._records.items() if record.alarms.stalled}
         frozen |= {name for name, c in known.items() if c.overfits}
-        return Orders({n: c.aims(specs[n].limits) for n, c in known.items()}, frozenset(frozen))
+        aims = {name: c.aims(specs[name].limits) for name, c in known.items()}
+        fixed = {name: ledger.price for name, ledger in self.ledgers.items()}
+        return Orders(aims, frozenset(frozen), fixed)
+
+    def visit(
+        self, visits: list[tuple[str, Visits]], priced: dict[str, _Standing]
+    ) -> dict[str, _Standing]:
+        """Advance the queues that a finished step visited. Returns their constraints' summaries."""
+        summaries = {}
+        for name, count in {name: some.total for name, some in visits}.items():
+            ledger = self.ledgers.get(name) or self.ledgers.setdefault(name, Ledger.of(count))
+            summaries[name] = ledger.advance([v for n, v in visits if n == name], priced[name])
+        return summaries
 
     def queues(self, linear: Linearisation, *between: int) -> np.ndarray:
         """Last round's queues, of shape (2, *between, N), with 0 for those that are new."""
@@ -97,6 +111,8 @@ class History:
             if calibration := self.calibrations.get(name):
                 status["aim_lower"], status["aim_upper"] = calibration.aims(record.limits)
                 status["held_out"] = calibration.held_out
+            if (ledger := self.ledgers.get(name)) and ledger.seen:
+                status["broken"] = ledger.broken / ledger.seen
             fields = {
                 k: torch.tensor(v, dtype=torch.float64).reshape(record.shape)
                 for k, v in status.items()
@@ -118,6 +134,7 @@ class History:
             "records": records,
             "extra": self.extra,
             "calibrations": {name: c._asdict() for name, c in self.calibrations.items()},
+            "ledgers": {name: ledger.state_dict() for name, ledger in self.ledgers.items()},
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -131,6 +148,7 @@ class History:
             for name, saved in state["records"].items()
         }
         self.calibrations = {name: Calibration(**c) for name, c in state["calibrations"].items()}
+        self.ledgers = {name: Ledger.from_state_dict(s) for name, s in state["ledgers"].items()}
         self.rounds, self.extra = state["rounds"], state["extra"]
         self.queue.load_state_dict(
             {k: torch.tensor(np.array(v)) for k, v in state["queue"].items()}

@@ -13,6 +13,7 @@ from .._checks import ConstraintWarning, SolverWarning, check_count, check_numbe
 from .._exact.linearisation import Linearisation
 from .._exact.round import Outcome, Round
 from .._findings import Evaluation
+from .._reading import DEFAULT_NAME
 from .._sampled.calibration import CONFIDENCE
 from .._sampled.pricing import Pricing, Quote
 from .._torch.protocols import ScalerAware, Scaling
@@ -79,6 +80,18 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
     def report(self) -> Report:
         """Each constraint's value, limits, violation, queue and multiplier, by name."""
         return self._history.report()
+
+    def costliest(self, name: str = DEFAULT_NAME, count: int = 10) -> Tensor:
+        """The indices of an indexed constraint's dearest limits, the dearest first.
+
+        They have the longest queues, so they have been broken most often of late. Mislabelled
+        samples come first. Limits that cost nothing are left out, so there may be under `count`.
+        """
+        if name not in (ledgers := self._history.ledgers):
+            raise ValueError(
+                f"constraint {name!r} has not been given with an index. These have: {list(ledgers)}"
+            )
+        return ledgers[name].costliest(check_count("count", count))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         check_group(self.defaults | param_group)
@@ -214,6 +227,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
             )
 
         pricing.commit(state, settled.scaling)
+        standings |= self._history.visit(settled.visits, standings)
         self._history.rounds, self._history.extra = t, outcome.extra
         messages = self._gatherer.unheld.warnings(weights) + pricing.warnings(quote)
         standings |= outcome.standings(linear)

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._arrays import LARGEST, fetch
 from .._exact.closure import Closure, precision
 from .._exact.round import Outcome, Round
+from .._indexed import KIND, Visits
 from .._sampled.pricing import Pricing
 from .._sampled.sketch import Sketch
 from .._torch.pool import Mean, pack, unpack
@@ -31,6 +32,7 @@ class Settled(NamedTuple):
     gradient: np.ndarray  # of the loss and the terms, on the sketch: unscaled and unclipped
     term: Tensor | None  # the gradient that has yet to be added to `.grad`
     scaling: LossScale
+    visits: list[tuple[str, Visits]]
 
 
 def with_closure(
@@ -110,7 +112,9 @@ def settle(
             term = ranks.sum_(term / ranks.count)
     exact = {name: mean for name, mean in means.items() if not mean.spec.sampled}
     sampled = {name: mean for name, mean in means.items() if mean.spec.sampled}
-    return Settled(means, exact, sampled, gradient, term, scaling)
+    indexed = any(mean.spec.kind == KIND for mean in sampled.values())
+    visits = [pair for own in ranks.gather(batch.visits) for pair in own] if indexed else []
+    return Settled(means, exact, sampled, gradient, term, scaling, visits)
 
 
 def check_weights(

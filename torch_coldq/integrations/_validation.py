@@ -32,7 +32,8 @@ def calibrate(optimizers: Iterable[Any], evaluation: Evaluation, confidence: flo
     """Calibrate each optimizer with the sampled constraints that it is tracking."""
     for optimizer in optimizers:
         if isinstance(optimizer, RoundOptimizer):
-            own = {n: f for n, f in evaluation.items() if optimizer._pricing.tracked(n) is not None}
+            pairs = ((n, f) for n, f in evaluation.items() if f.broken is None)
+            own = {n: f for n, f in pairs if optimizer._pricing.tracked(n) is not None}
             if own:
                 optimizer.calibrate(Evaluation(own), confidence=confidence)
 
