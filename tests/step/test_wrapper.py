@@ -222,6 +222,8 @@ def test_lazy_modules():
 
 
 def two_optimizers(model):
+    if not hasattr(optim, "Muon"):
+        pytest.skip("Muon needs torch 2.9")
     rest = [model[0].bias, *model[2].parameters()]
     return optim.Muon([model[0].weight], 0.02), optim.AdamW(rest, 0.02)
 

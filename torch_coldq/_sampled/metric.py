@@ -55,6 +55,19 @@ def describe(weights: Weights, sketch: Sketch) -> Base:
     return Base(max(rates), shares, beta, sign, linear)
 
 
+def sparse_momentum(weights: Weights) -> str | None:
+    """A warning, if the base's momentum decays only in the few rows that a batch visits."""
+    for block in weights.blocks:
+        for gradient in (p.grad for p in block.params if block.group.get("betas", [0])[0]):
+            if gradient is not None and gradient.is_sparse and 2 * gradient._nnz() < len(gradient):
+                return (
+                    "SparseAdam's momentum decays at each visit to a row, not at each step. In a "
+                    "large table a price then acts for hundreds of steps, and a sampled constraint "
+                    "swings far past its limits. Give it betas=(0.0, 0.999), or use dense Adam"
+                )
+    return None
+
+
 def start(position: np.ndarray) -> Metric:
     zeros = np.zeros_like(position)
     return Metric(position, zeros, zeros, zeros, zeros, zeros)

@@ -35,11 +35,6 @@ class Turns(NamedTuple):
         pairs = zip(places, prices, strict=True)
         return [price * (place[0] not in busy or place in self.taken) for place, price in pairs]
 
-    def crowd(self, table: Table) -> list[Place]:
-        """The rows of the graph that has the most."""
-        rest = set(table.specs).difference(*self.own)
-        return max((_places(table, names) for names in [*self.own, rest]), key=len)
-
 
 def choose(
     table: Table, rows: list[Row], given: Iterable[str], teams: list[Team], earlier: Turns | None
@@ -57,6 +52,19 @@ def choose(
     if earlier is not None:
         return Turns(earlier.spent_on, own | earlier.own)
     return Turns(first_due(_places(table, set(given).difference(*teams))), own)
+
+
+def crowding(turns: Turns, table: Table) -> str | None:
+    """A warning, if one graph has more rows than its passes can serve."""
+    rest = set(table.specs).difference(*turns.own)
+    crowd = max((_places(table, names) for names in [*turns.own, rest]), key=len)
+    if len(crowd) <= MOST_ROWS:
+        return None
+    return (
+        f"constraint {crowd[len(crowd) // 2][0]!r} is among {len(crowd)} rows that take turns at "
+        f"one backward pass, and second_pass=False serves {MOST_ROWS} at most. The limits may not "
+        "hold, or cost far more loss. Combine entries, or allow a second pass"
+    )
 
 
 def _places(table: Table, names: Iterable[str]) -> list[Place]:

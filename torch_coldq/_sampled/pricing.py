@@ -22,7 +22,7 @@ from .._torch.weights import Weights
 from ..report import _Standing
 from . import guard, metric, track
 from . import state as states
-from .one_pass import MOST_ROWS, Team, Turns, choose
+from .one_pass import Team, Turns, choose, crowding
 from .plan import MARGIN, Orders, Plan, plan
 from .sketch import Sketch
 from .state import State
@@ -74,7 +74,7 @@ class Pricing:
         self._queue = {} if queue is None else queue
         self._inherited: dict[str, Any] = {}  # from format 1, for constraints not yet seen again
         self._sketch: Sketch | None = None
-        self._crowded = False  # it has warned of too many rows for one pass
+        self._warned: set[str] = set()
 
     def sketch(self, weights: Weights) -> Sketch:
         if self._sketch is None or not self._sketch.fits(weights):
@@ -197,17 +197,16 @@ class Pricing:
             state = track.follow(state, move, quote.charged, quote.plan.lags, reuse)
         return track.take_turns(state, quote.plan.near, interval, cheap), standings
 
-    def warnings(self, quote: Quote | None) -> list[str]:
-        if self.settings.second_pass or quote is None or self._crowded:
-            return []
-        if len(crowd := quote.turns.crowd(quote.state.table)) <= MOST_ROWS:
-            return []
-        self._crowded = True
-        return [
-            f"constraint {crowd[len(crowd) // 2][0]!r} is among {len(crowd)} rows that take turns "
-            f"at one backward pass, and second_pass=False serves {MOST_ROWS} at most. The limits "
-            "may not hold, or cost far more loss. Combine entries, or allow a second pass"
-        ]
+    def warnings(self, quote: Quote | None, weights: Weights) -> list[str]:
+        """Of setups that pricing serves badly. Each is given once."""
+        found = {}
+        if quote and not self.settings.second_pass:
+            found["crowd"] = crowding(quote.turns, quote.state.table)
+        if quote and quote.state.countdown == 1 and any(quote.charged):
+            found["sparse"] = metric.sparse_momentum(weights)
+        fresh = {kind: text for kind, text in found.items() if text and kind not in self._warned}
+        self._warned |= fresh.keys()
+        return list(fresh.values())
 
     def commit(self, state: State | None, scaling: LossScale) -> None:
         self.state, self.scaling = state, scaling

@@ -229,7 +229,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         pricing.commit(state, settled.scaling)
         standings |= self._history.visit(settled.visits, standings)
         self._history.rounds, self._history.extra = t, outcome.extra
-        messages = self._gatherer.unheld.warnings(weights) + pricing.warnings(quote)
+        messages = self._gatherer.unheld.warnings(weights) + pricing.warnings(quote, weights)
         standings |= outcome.standings(linear)
         for name, mean in settled.means.items():
             messages += self._history.record(name, standings[name], mean)
