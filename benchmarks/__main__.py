@@ -6,13 +6,17 @@ from collections.abc import Callable
 
 import torch
 
-from . import parity, quality, scale, speed
+from . import indexed, parity, quality, scale, speed, tuning, unseen
 
 PARTS: dict[str, Callable[[], None]] = {
     "speed": speed.main,
     "exact": speed.exact,
     "scale": scale.main,
+    "tuning": tuning.main,
+    "count": indexed.speed,
     "quality": quality.main,
+    "indexed": indexed.main,
+    "unseen": unseen.main,
     "parity": parity.main,
     "endurance": scale.endurance,
 }

@@ -40,17 +40,17 @@ def lagrangian(
 ) -> Step:
     """Cooper's Lagrangian; augmented, given a penalty; with νPI on the duals, given kp.
 
-    It aims `slack` inside the limits.
+    It aims `slack` inside the limits. An indexed constraint must have limits on one side only.
     """
     import cooper
 
     class Problem(cooper.ConstrainedMinimizationProblem):
-        def compute_cmp_state(self, loss: Tensor, g: Tensor) -> Any:
-            state = cooper.ConstraintState(violation=g)
+        def compute_cmp_state(self, loss: Tensor, g: Tensor, index: Any) -> Any:
+            state = cooper.ConstraintState(violation=g, constraint_features=index)
             return cooper.CMPState(loss=loss, observed_constraints={self.limit: state})
 
     @functools.cache
-    def optimizer(count: int) -> Any:
+    def optimizer(count: int, indexed: bool) -> Any:
         problem, augmented = Problem(), {}
         if penalty:
             coefficient = torch.tensor(float(penalty))
@@ -60,9 +60,12 @@ def lagrangian(
                     coefficient
                 ),
             }
+        kind = (
+            cooper.multipliers.IndexedMultiplier if indexed else cooper.multipliers.DenseMultiplier
+        )
         problem.limit = cooper.Constraint(
             cooper.ConstraintType.INEQUALITY,
-            multiplier=cooper.multipliers.DenseMultiplier(num_constraints=count),
+            multiplier=kind(num_constraints=count),
             **augmented,
         )
         ascent = functools.partial(cooper.optim.nuPI, Kp=kp, ema_nu=0.9) if kp else torch.optim.SGD
@@ -70,8 +73,28 @@ def lagrangian(
         return cooper.optim.SimultaneousOptimizer(problem, base, dual)
 
     def step(loss: Tensor, constraint: Constraint) -> None:
-        g = excess(constraint, slack)
-        optimizer(len(g)).roll(compute_cmp_state_kwargs={"loss": loss, "g": g})
+        g, index = excess(constraint, slack), getattr(constraint, "index", None)
+        made = optimizer(getattr(constraint, "count", len(g)), index is not None)
+        made.roll(compute_cmp_state_kwargs={"loss": loss, "g": g, "index": index})
+
+    return step
+
+
+def barrier(base: Optimizer, slack: float = 0, **options: Any) -> Step:
+    """humancompatible-train's penalty-barrier method, for an indexed constraint.
+
+    It takes every limit in each step. Those outside the batch get 0, which keeps their duals.
+    """
+    from humancompatible.train.dual_optim import PBM
+
+    duals = functools.cache(lambda count, epoch: PBM(count, epoch_length=epoch, **options))
+
+    def step(loss: Tensor, constraint: Any) -> None:
+        count, g = constraint.count, excess(constraint, slack)
+        everyone = torch.zeros(count).index_put((constraint.index,), g)
+        base.zero_grad()
+        duals(count, -(-count // len(g))).forward_update(loss, everyone).backward()
+        base.step()
 
     return step
 

@@ -11,7 +11,7 @@ import torch
 import transformers
 from reference import variable
 
-from benchmarks import methods, quality, speed, tasks
+from benchmarks import methods, quality, speed, tasks, unseen
 from examples import changing_budget, fair_adult, finetune, language, learn_step_size
 from examples.paper import __main__ as paper
 from examples.paper import drift, experiments
@@ -160,3 +160,34 @@ def test_the_two_timed_solvers_play_the_same_rounds():
     ours, theirs = speed.with_coldq(rounds), speed.with_cvxpy(rounds)
     for _ in range(10):
         np.testing.assert_allclose(ours().detach(), theirs(), atol=1e-3)
+
+
+def test_overpaid_loss_is_read_off_the_frontier():
+    points = [tasks.Score(4, 1), tasks.Score(5, 2), tasks.Score(1, 4)]
+    paid = [quality.overpaid(points, tasks.Score(*ours)) for ours in [(3, 3), (3, 1), (0, 9)]]
+    assert paid == [0.5, 0, 0] and quality.median(points) == (4, 1)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        lambda base: methods.lagrangian(base, 0.3, penalty=10),
+        lambda base: methods.barrier(base, init_duals=1.0),
+    ],
+)
+def test_each_indexed_peer_is_wired_to_hold_its_own_rows(method):
+    x, bounds = variable([0.0] * 4, torch.float32), torch.tensor([0.5, 1, 1.5, 9])
+    step = method(torch.optim.SGD([x], 0.02))
+    for _ in range(600):
+        rows = torch.randperm(4)[:2]
+        step(
+            ((x[rows] - 2) ** 2).sum(),
+            Constraint(x[rows] - bounds[rows], upper=0, index=rows, count=4),
+        )
+    assert x.tolist() == pytest.approx([0.5, 1, 1.5, 2], abs=0.1)
+
+
+@pytest.mark.parametrize("name", ["recall", "gap"])
+def test_thresholds_tuned_afterwards_come_near_the_limit(name):
+    found = unseen.run(name, 0, steps=50)
+    assert len(found) == 6 and all(excess < 0.04 for excess, _ in list(found.values())[:2])
