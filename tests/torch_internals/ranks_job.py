@@ -361,6 +361,8 @@ if __name__ == "__main__":
     checks += [
         (check,) for name, check in list(globals().items()) if name.startswith(("ddp_", "fsdp_"))
     ]
+    if torch.__version__ < "2.7":  # where FSDP2 does not run on the CPU
+        checks = [c for c in checks if fsdp not in c and not c[0].__name__.startswith("fsdp_")]
     for check, *arguments in checks:
         check(*arguments)
         dist.barrier()

@@ -35,6 +35,8 @@ def test_two_ranks(tmp_path):
         timeout=400,
     )
     assert result.returncode == 0, result.stdout + result.stderr
+    if torch.__version__ < "2.7":
+        pytest.skip("the checks of DDP passed, but FSDP2 on the CPU needs torch 2.7")
     assert result.stdout.count("passed") == 22
 
     # The checkpoint that two shards saved after 15 steps goes on in one process.
