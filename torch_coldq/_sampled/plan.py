@@ -19,7 +19,7 @@ _FRESH, _STALE = 100, 200  # steps for which rows count as fresh, and more that 
 _EARLY = {True: 200, False: 600}  # the margin starts 3 times as wide if smooth, and otherwise 7
 _EARLY_STEPS = 100  # in which that excess halves
 _FREE, _DEAR = 3, 0.04  # a free margin is 3 times as wide, and a price of 0.04γ halves that
-_BAND = 1 / 8  # of the room between two limits, that each margin may take
+_BAND, _EARLY_BAND = 1 / 8, 1 / 4  # of the room between two limits, that each margin may take
 _NEAR = 3  # standard errors from its aim, within which an entry's rows are refreshed sooner
 
 
@@ -49,42 +49,31 @@ class _Forecast(NamedTuple):
     force: np.ndarray
 
 
+class _Room(NamedTuple):
+    """What P_t allows each entry."""
+
+    duals: list[Dual]  # with this step's queues, and the last step's λ
+    slacks: list[tuple[float, float]]  # how far the value may fall and rise
+    bounds: list[tuple[float, float]]  # how far λ may go below 0 and above it
+    diagonal: list[float]  # of the response, made safe to solve with
+
+
 def plan(
     state: State, base: Base, margin: float, queue: dict[str, Any], orders: Orders, wait: int
 ) -> Plan:
     """The multipliers, each within its queue, that bring the values within their limits."""
     entries, slopes = state.table.linearise(state.rows)
     forecast = _forecast(state, slopes, base, wait)
-    response, own = forecast.response, forecast.response.diagonal().tolist()
-    names = [name for name, spec in state.table.specs.items() for _ in range(spec.size)]
-    duals, slacks, bounds = [], [], []
-    for n, (lower, upper) in enumerate(state.table.limits(orders.aims)):
-        entry, name = entries[n], names[n]
-        floor = queues.floor(forecast.energies[n], forecast.sizes[n], entry, base.linear)
-        floor *= state.guard.caution
-        excesses, frozen = (lower - entry.value, entry.value - upper), name in orders.frozen
-        dual = queues.advance(state.duals[n], excesses, floor, queue, frozen, base.linear)
-        errors = _errors(margin, entry, dual, state.table.specs[name].smooth)
-        duals.append(dual)
-        slacks.append(_slack(entry, lower, upper, 0 if name in orders.aims else errors))
-        usable = entry.live and entry.sketched and own[n] > 1e-200
-        fixed = orders.fixed.get(name)
-        box = (dual.lower, dual.upper) if fixed is None else (-fixed * floor, fixed * floor)
-        bounds.append(box if usable else (0.0, 0.0))
-        response[n, n] = own[n] * (1 + 1e-8) if usable else 1.0  # rows may be parallel
-
-    guess, tolerance = np.array([d.multiplier for d in duals]), 1e-12 * abs(forecast.unpriced)
-    found, _ = solve_box_qp(
-        response, forecast.unpriced, np.array(slacks).T, np.array(bounds).T, guess, tolerance
-    )
-    share = guard.share(found, forecast.force, np.array(bounds)) if base.linear else 1
-    spent, near, lags = [], [], []
-    for n, (entry, multiplier) in enumerate(zip(entries, found.tolist(), strict=True)):
-        (below, above), (fall, rise), dual = bounds[n], slacks[n], duals[n]
+    room = _room(state, entries, forecast, base, margin, queue, orders)
+    found = _solve(forecast, room)
+    share = guard.share(found, forecast.force, np.array(room.bounds)) if base.linear else 1
+    duals, spent, near, lags = [], [], [], []
+    for entry, multiplier, dual, (fall, rise), (below, above) in zip(
+        entries, found.tolist(), room.duals, room.slacks, room.bounds, strict=True
+    ):
         most = above if multiplier > 0 else below if multiplier else max(below, above)
-        spent.append(
-            abs(multiplier) >= queues.FULL * most and queues.warmth(entry, base.linear) == 1
-        )
+        full = abs(multiplier) >= queues.FULL * most
+        spent.append(full and queues.warmth(entry, base.linear) == 1)
         near.append(multiplier != 0 or min(-fall, rise) < _NEAR * entry.error)
         miss = abs(rise if multiplier > 0 else fall) if multiplier else max(fall, -rise, 0)
         lags.append(miss / (entry.error + 1e-100))
@@ -92,12 +81,49 @@ def plan(
             multiplier = min(max(dual.multiplier, -dual.lower), dual.upper)
         multiplier *= share
         mean = dual.mean + max(MEAN_RATE, 1 / (entry.steps + 1)) * (multiplier - dual.mean)
-        duals[n] = Dual(multiplier, dual.lower, dual.upper, dual.floor, mean)
+        duals.append(Dual(multiplier, dual.lower, dual.upper, dual.floor, mean))
     prices = [dual.multiplier for dual in duals]
     if slopes is not None:
         prices, near = (prices @ slopes).tolist(), (near @ (slopes != 0)).tolist()
         lags = (np.array(lags)[:, None] * (slopes != 0)).max(0).tolist()
     return Plan(duals, spent, prices, near, lags)
+
+
+def _room(
+    state: State,
+    entries: list[Entry],
+    forecast: _Forecast,
+    base: Base,
+    margin: float,
+    queue: dict[str, Any],
+    orders: Orders,
+) -> _Room:
+    """Advance the queues by equation (8), and set each entry's aim."""
+    names = [name for name, spec in state.table.specs.items() for _ in range(spec.size)]
+    room, own = _Room([], [], [], []), forecast.response.diagonal().tolist()
+    for n, (lower, upper) in enumerate(state.table.limits(orders.aims)):
+        entry, name = entries[n], names[n]
+        floor = queues.floor(forecast.energies[n], forecast.sizes[n], entry, base.linear)
+        floor *= state.guard.caution
+        excesses, frozen = (lower - entry.value, entry.value - upper), name in orders.frozen
+        dual = queues.advance(state.duals[n], excesses, floor, queue, frozen, base.linear)
+        errors = _errors(margin, entry, dual, state.table.specs[name].smooth)
+        usable, fixed = entry.live and entry.sketched and own[n] > 1e-200, orders.fixed.get(name)
+        box = (dual.lower, dual.upper) if fixed is None else (-fixed * floor, fixed * floor)
+        room.duals.append(dual)
+        room.slacks.append(_slack(entry, lower, upper, 0 if name in orders.aims else errors))
+        room.bounds.append(box if usable else (0.0, 0.0))
+        room.diagonal.append(own[n] * (1 + 1e-8) if usable else 1.0)  # rows may be parallel
+    return room
+
+
+def _solve(forecast: _Forecast, room: _Room) -> np.ndarray:
+    """λ, from the last step's as a first guess."""
+    response, unpriced = forecast.response, forecast.unpriced
+    response.flat[:: len(response) + 1] = room.diagonal
+    slacks, bounds = np.array(room.slacks).T, np.array(room.bounds).T
+    guess = np.array([dual.multiplier for dual in room.duals])
+    return solve_box_qp(response, unpriced, slacks, bounds, guess, 1e-12 * abs(unpriced))[0]
 
 
 def _forecast(state: State, slopes: np.ndarray | None, base: Base, wait: int) -> _Forecast:
@@ -106,7 +132,8 @@ def _forecast(state: State, slopes: np.ndarray | None, base: Base, wait: int) ->
         A u + B (a − G λ) + h · drift,   A = β (1 − βʰ) / (1 − β),   B = h − A
 
     where a is the velocity that the loss alone would give it. The rows' sampling noise N is added
-    to G, which draws λ toward its running mean where J̄ is least to be trusted. So does age.
+    to G, which draws λ toward its running mean where J̄ is least to be trusted. Rows that wait
+    long for their turn, as those of a large vector do, are doubted in the same way.
     """
     rows, carried = state.rows, base.beta * (1 - base.beta**_HORIZON) / (1 - base.beta)
     pushed = _HORIZON - carried
@@ -146,7 +173,8 @@ def _errors(margin: float, entry: Entry, dual: Dual, smooth: bool) -> float:
 
 def _slack(entry: Entry, lower: float, upper: float, errors: float) -> tuple[float, float]:
     """How far the smooth value may fall and rise over the horizon, to end `errors` inside."""
-    inset, reach = min(errors * entry.error, (upper - lower) * _BAND), _reach(entry)
+    band = _BAND if entry.sightings > SETTLED else _EARLY_BAND
+    inset, reach = min(errors * entry.error, (upper - lower) * band), _reach(entry)
     return (lower + inset - entry.value) * reach, (upper - inset - entry.value) * reach
 
 
