@@ -73,20 +73,11 @@ def measure(old: Estimate, figure: float, weight: float, usual: float) -> Estima
         slope_gain = old.covariance / (variance + noise)
         slope = min(max(slope + slope_gain * score * spread, _SLOPE_RANGE[0]), _SLOPE_RANGE[1])
         slope_variance = max(slope_variance - slope_gain * old.covariance, 0)
-    return old._replace(
-        value=old.value + gain * residual,
-        variance=(1 - gain) ** 2 * variance + gain**2 * noise,
-        sightings=sightings,
-        samples=samples,
-        noise=unit_noise,
-        residual=(1 - gain) * residual,
-        residual_weight=weight,
-        bias=bias,
-        boost=boost,
-        slope=slope,
-        slope_variance=slope_variance,
-        covariance=(1 - gain) * old.covariance,
-    )
+    value, variance = old.value + gain * residual, (1 - gain) ** 2 * variance + gain**2 * noise
+    seen = sightings, samples, unit_noise, (1 - gain) * residual, weight, bias, boost
+    checked = old.checks, old.drift, old.wander, old.trust
+    covariance = (1 - gain) * old.covariance
+    return Estimate(value, variance, *seen, *checked, slope, slope_variance, covariance)
 
 
 def check(old: Estimate, shortfall: float, steps: int, usual: float) -> Estimate:

@@ -6,6 +6,7 @@ No optimizer's state is read, so any base will do, and clipping counts as part o
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from .._torch.weights import Weights
 from .sketch import Sketch
@@ -81,20 +82,26 @@ def learn(
     # A loss with no gradient says nothing of its scale, and must not take the queues to 0.
     if own is not None and own.dot(own) > _RESOLVED**2 * gradient.dot(gradient):
         rate = max(1 - (1 - _LOSS_RATE) ** min(old.loss_age + 1, 8), 1 / (old.loss_samples + 1))
-        square = (1 - rate) * old.loss_square + rate * own**2
+        square = _blend(old.loss_square, 1 - rate, rate * own**2)
         new = new._replace(loss_square=square, loss_samples=old.loss_samples + 1)
     if not base.rate:
         return new
     steps, beta = old.steps + 1, base.beta
-    rate, momentum = max(_RATE, 1 / steps), beta * old.momentum + (1 - beta) * gradient
-    unit = rate / np.maximum(base.rate * base.shares, 1e-30) ** 2
+    rate, momentum = max(_RATE, 1 / steps), _blend(old.momentum, beta, (1 - beta) * gradient)
+    pushed, moved = np.square(momentum), np.square(step)
+    pushed *= rate / (1 - beta**steps) ** 2
+    moved *= rate / np.maximum(base.rate * base.shares, 1e-30) ** 2
     return new._replace(
         momentum=momentum,
-        momentum_square=(1 - rate) * old.momentum_square
-        + rate / (1 - beta**steps) ** 2 * momentum**2,
-        step_square=(1 - rate) * old.step_square + unit * step**2,
+        momentum_square=_blend(old.momentum_square, 1 - rate, pushed),
+        step_square=_blend(old.step_square, 1 - rate, moved),
         steps=steps,
     )
+
+
+def _blend(old: np.ndarray, keep: float, new: np.ndarray) -> np.ndarray:
+    """keep · old + new, in one pass. It writes over `new`."""
+    return blas.daxpy(old, new, a=keep)
 
 
 def step_sizes(metric: Metric, base: Base, counts: np.ndarray) -> np.ndarray:

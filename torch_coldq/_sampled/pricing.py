@@ -185,7 +185,7 @@ class Pricing:
         cheap = self._cheap(sketch)
         free = not set(state.table.specs).difference(*quote.turns.own)
         interval = reuse if cheap or free else _SPARING * reuse
-        move = track.Move(before, after, sketch, metric.describe(weights, sketch))
+        move = track.Move(after, after - before, sketch, metric.describe(weights, sketch))
         state, sample = _learn(state, quote, track.collect(state, means), move, gradient)
         if sample.fresh or state.countdown % interval == 0:
             state = track.refresh(state, sample, move, reuse)
@@ -246,8 +246,8 @@ def _learn(
         if applied[index := quote.charged.index(1.0)]:
             sample = sample._replace(fresh=sample.fresh | {index: gradient / applied[index]})
         return state._replace(rows=rows), sample
-    own, step = track.own_gradient(gradient, applied, sample), move.after - move.before
-    learned = metric.learn(state.metric, step, gradient, own, move.base)
+    own = track.own_gradient(gradient, applied, sample)
+    learned = metric.learn(state.metric, move.step, gradient, own, move.base)
     return state._replace(rows=rows, metric=learned), sample
 
 

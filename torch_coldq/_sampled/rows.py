@@ -135,7 +135,8 @@ def give_turn(rows: Sequence[Row], teams: Sequence[Hashable], cheap: bool) -> li
     chosen = {team for _, team in live[: _MOST if cheap else 1]}
 
     def given(row: Row, turn: bool) -> Row:
-        waited = 0 if turn else row.gradient.waited
-        return row._replace(gradient=row.gradient._replace(turn=turn, waited=waited))
+        old = row.gradient
+        gradient = Gradient(*old[:5], 0 if turn else old.waited, turn, old.tried)
+        return Row(row.estimate, gradient, *row[2:])
 
-    return [given(row, row.live and team in chosen) for row, team in pairs]
+    return [given(row, team in chosen and row.live) for row, team in pairs]

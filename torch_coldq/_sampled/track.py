@@ -27,8 +27,8 @@ class Sample(NamedTuple):
 class Move(NamedTuple):
     """One step, on the sketch."""
 
-    before: np.ndarray
     after: np.ndarray
+    step: np.ndarray  # Δx
     sketch: Sketch
     base: Base
 
@@ -66,8 +66,9 @@ def refresh(state: State, sample: Sample, move: Move, reuse: int) -> State:
         new[index] = row._replace(estimate=estimate, gradient=gradient)
     scaled, starts = means * np.sqrt(sizes), move.sketch.starts
     loss = np.add.reduceat(state.metric.loss_square * sizes, starts)
-    energies = _energies(loss, np.add.reduceat(scaled**2, starts, axis=1))
-    return state._replace(rows=new, means=means, gram=scaled @ scaled.T, energies=energies)
+    gram = scaled @ scaled.T
+    energies = _energies(loss, np.add.reduceat(np.square(scaled, out=scaled), starts, axis=1))
+    return state._replace(rows=new, means=means, gram=gram, energies=energies)
 
 
 def _energies(loss: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -93,7 +94,7 @@ def observe(state: State, sample: Sample) -> State:
 
 def follow(state: State, move: Move, prices: list[float], lags: list[float], reuse: int) -> State:
     """Follow the weights to x_{t+1}, where `prices` helped send them."""
-    step = move.sketch.counts * (move.after - move.before)
+    step = move.step if move.sketch.whole else move.sketch.counts * move.step
     hard = [not spec.smooth for spec in state.table.specs.values() for _ in range(spec.rows)]
     new = [
         rows.follow(state.rows[n], velocity, prices[n], lags[n], move.base.beta, hard[n])

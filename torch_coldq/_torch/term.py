@@ -43,7 +43,8 @@ class LaterPasses:
     """Notices a backward pass that adds to `.grad` after the term's, as a second loss's does."""
 
     def __init__(self) -> None:
-        self._handles: list[Any] = []
+        self._params: Sequence[Tensor] = ()
+        self._tables: list[Any] = []  # of each weight's hooks. Registering in each step is slow
 
     def listen(self, params: Sequence[Tensor], finish: Callable[[], None]) -> None:
         """Call `finish` at the end of the next pass that reaches these weights."""
@@ -53,13 +54,18 @@ class LaterPasses:
             if waiting:
                 _after_backward(waiting.pop())
 
-        self.stop()
-        trained = (param for param in params if param.requires_grad)
-        self._handles = [param.register_post_accumulate_grad_hook(hook) for param in trained]
+        if params is not self._params:
+            self.stop()
+            self._params, self._tables = params, []
+            for param in (param for param in params if param.requires_grad):
+                param.register_post_accumulate_grad_hook(hook).remove()
+                self._tables.append(param._post_accumulate_grad_hooks)
+        for table in self._tables:
+            table[id(self)] = hook
 
     def stop(self) -> None:
-        while self._handles:
-            self._handles.pop().remove()
+        for table in self._tables:
+            table.pop(id(self), None)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return LaterPasses, ()  # a copy of the weights has no hooks
