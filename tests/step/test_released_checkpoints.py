@@ -8,9 +8,18 @@ from pathlib import Path
 
 import pytest
 import torch
-from training import assert_identical, batches, judge, network, train, with_closures, wrapped
+from training import (
+    assert_identical,
+    batches,
+    judge,
+    network,
+    train,
+    update,
+    with_closures,
+    wrapped,
+)
 
-from torch_coldq import COLDQExpertOptimizer, COLDQOptimizer, baselines
+from torch_coldq import COLDQExpertOptimizer, COLDQOptimizer, Constraint, baselines, evaluate
 
 FOLDER, DATA = Path(__file__).parents[1] / "checkpoints", batches(18)
 
@@ -31,7 +40,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", RUNS)
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_an_old_checkpoint_trains_on(version, name):
     saved = torch.load(FOLDER / f"format-{version}.pt", weights_only=True)[name]
     (make, run), model = RUNS[name], network()
@@ -66,8 +75,38 @@ def test_tracked_values_of_format_1_carry_over_and_the_limits_hold(through):
     assert gap < 0.12 and rate < 0.41
 
 
+def calibrated_and_indexed(model, optimizer, steps):
+    held_out = batches(10, 200)
+    for n in steps:
+        loss, limits = judge(logits := model(DATA[n][0]), DATA[n])
+        rows = (torch.arange(32) + 32 * n) % 100
+        limits["each"] = Constraint(logits.flatten(), upper=0.3, index=rows, count=100)
+        update(optimizer, loss, limits)
+        if n % 4 == 3:
+            optimizer.calibrate(evaluate(model, held_out, lambda b: judge(model(b[0]), b)))
+
+
+def test_calibrations_and_indexed_queues_carry_over():
+    saved, model = torch.load(FOLDER / "format-3.pt", weights_only=True)["calibrated"], network()
+    model.load_state_dict(saved["model"])
+    (optimizer := wrapped(model)).load_state_dict(saved["optimizer"])
+    assert optimizer.report().scalars() == saved["report"]
+    assert_identical(optimizer.costliest("each"), saved["costliest"])
+    calibrated_and_indexed(model, optimizer, [14])
+    aims = [key for key in saved["report"] if "aim" in key]
+    assert aims and all(optimizer.report().scalars()[key] == saved["report"][key] for key in aims)
+
+
 if __name__ == "__main__":
-    entries = {}
+    calibrated_and_indexed(model := network(), optimizer := wrapped(model), range(14))
+    entries = {
+        "calibrated": {
+            "model": model.state_dict(),
+            "optimizer": optimizer.state_dict(),
+            "report": optimizer.report().scalars(),
+            "costliest": optimizer.costliest("each"),
+        }
+    }
     for name, (make, run) in RUNS.items():
         run(model := network(), optimizer := make(model), DATA[:14])
         states = {"model": model.state_dict(), "optimizer": optimizer.state_dict()}
