@@ -13,7 +13,6 @@ from trl import SFTConfig, SFTTrainer
 
 from examples import language
 from examples.output import FOLDER, print_table
-from torch_coldq import budgets
 from torch_coldq.integrations.huggingface import Constrained
 
 from .scale import resident
@@ -37,12 +36,6 @@ class Penalty(SFTTrainer):
         return loss + kl(model, tokens, model(tokens, use_cache=False).logits)
 
 
-class SharedPenalty(SFTTrainer):
-    def compute_loss(self, model: Any, inputs: Any, **options: Any) -> Any:
-        loss, outputs = super().compute_loss(model, inputs, **options | {"return_outputs": True})
-        return loss + kl(model, inputs["input_ids"], outputs.logits)
-
-
 class Limit(Constrained, SFTTrainer):
     subset: int | None = None
 
@@ -54,19 +47,11 @@ class SmallLimit(Limit):
     subset = 1
 
 
-class SharedLimit(Constrained, SFTTrainer):
-    def constraints(self, model: Any, inputs: Any, outputs: Any) -> Any:
-        before = self.anchor(inputs["input_ids"], use_cache=False).logits
-        return budgets.kl_divergence(outputs.logits, before, bound=BOUND)
-
-
 KINDS: dict[str, type] = {
     "SFT": SFTTrainer,
-    "penalty, with a forward pass of its own": Penalty,
+    "KL penalty": Penalty,
     "anchor.drift": Limit,
     "anchor.drift, subset=1": SmallLimit,
-    "penalty on the loss's logits": SharedPenalty,
-    "kl_divergence on the loss's logits": SharedLimit,
 }
 
 
@@ -89,7 +74,6 @@ def measure(name: str, base: str = "distilbert/distilgpt2") -> tuple[float, int]
         activation_checkpointing=False,
         save_strategy="no",
         report_to="none",
-        **({"loss_type": "nll"} if "logits" in name else {}),
     )
     KINDS[name](
         model,
