@@ -172,10 +172,11 @@ def apart(model, optimizer, data, names=("rate",), clip=None):
     return weights(model)
 
 
+@pytest.mark.parametrize("reuse", [1, 4])
 @pytest.mark.parametrize("name", ["in place", "frees", "selective"])
-def test_a_limit_with_its_own_forward_pass_trains_as_with_every_row_fresh(name):
-    optimizer = wrapped(model := with_tanh(TANHS[name]), second_pass=False, reuse=1)
-    expected = apart(plain := network(), wrapped(plain, reuse=1), DATA, clip=0.1)
+def test_a_limit_with_its_own_forward_pass_trains_as_with_a_second_pass(name, reuse):
+    optimizer = wrapped(model := with_tanh(TANHS[name]), second_pass=False, reuse=reuse)
+    expected = apart(plain := network(), wrapped(plain, reuse=reuse), DATA, clip=0.1)
     torch.testing.assert_close(apart(model, optimizer, DATA, clip=0.1), expected, atol=1e-9, rtol=0)
 
 

@@ -41,14 +41,12 @@ def choose(
 ) -> Turns:
     """For a micro-batch with these constraints. What was chosen `earlier` in the step stands."""
 
-    def first_due(places: list[Place]) -> Place | None:
-        due = ((n, i) for n, i in places if rows[table.rows[n].start + i].due(second_pass=False))
+    def first_due(places: list[Place], free: bool = False) -> Place | None:
+        due = ((n, i) for n, i in places if rows[table.rows[n].start + i].due(free))
         return next(due, None)
 
     each = {team: _places(table, team) for team in teams}
-    own = {
-        team: places[0] if len(places) == 1 else first_due(places) for team, places in each.items()
-    }
+    own = {team: first_due(places, free=len(places) == 1) for team, places in each.items()}
     if earlier is not None:
         return Turns(earlier.spent_on, own | earlier.own)
     return Turns(first_due(_places(table, set(given).difference(*teams))), own)

@@ -183,7 +183,7 @@ class Pricing:
         sketch, reuse = self.sketch(weights), self.settings.reuse
         state = quote.state._replace(duals=quote.plan.duals)
         cheap = self._cheap(sketch)
-        free = not set(state.table.specs).difference(*quote.turns.own)
+        free = sketch.whole and not set(state.table.specs).difference(*quote.turns.own)
         interval = reuse if cheap or free else _SPARING * reuse
         move = track.Move(after, after - before, sketch, metric.describe(weights, sketch))
         state, sample = _learn(state, quote, track.collect(state, means), move, gradient)

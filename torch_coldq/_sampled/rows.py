@@ -55,7 +55,7 @@ class Row(NamedTuple):
         return self.expected and self.estimate.sightings > 0
 
     def due(self, second_pass: bool) -> bool:
-        """Without a second pass each attempt costs a batch, so a new row is given only one."""
+        """Without a second pass an attempt costs a batch or its terms, so a new row gets one."""
         gradient, seen = self.gradient, self.estimate.sightings > 0
         if not second_pass:
             return gradient.turn or (seen and not gradient.tried)
