@@ -200,3 +200,11 @@ def test_too_many_rows_for_one_pass_are_named_at_once():
     optimizer = COLDQOptimizer.wrap(torch.optim.Adam([x]), second_pass=False)
     with pytest.warns(ConstraintWarning, match="30 rows.*second_pass=False"):
         update(optimizer, x.sum(), Constraint(2 * x, upper=1, sampled=True))
+
+
+def test_one_pass_serves_fewer_rows_of_a_large_model():
+    x = torch.zeros(20_000, requires_grad=True)
+    optimizer = COLDQOptimizer.wrap(torch.optim.Adam([x]), second_pass=False)
+    optimizer.constrain(x.sum(), Constraint(x[:7] + 1, upper=0, sampled=True)).backward()
+    with pytest.warns(UserWarning, match="among 7 rows .* serves 6 at most"):
+        optimizer.step()

@@ -13,6 +13,7 @@ from .table import Table
 Team = tuple[str, ...]  # the constraints that come from one forward pass of their own
 Place = tuple[str, int]  # a constraint, and one of its rows
 MOST_ROWS = 12  # for one graph. Beyond it, a row's gradient is about a hundred steps old
+_MOST_LARGE = 6  # the same for a model beyond the sketch, whose rows are noisier too
 
 
 class Turns(NamedTuple):
@@ -52,15 +53,15 @@ def choose(
     return Turns(first_due(_places(table, set(given).difference(*teams))), own)
 
 
-def crowding(turns: Turns, table: Table) -> str | None:
+def crowding(turns: Turns, table: Table, large: bool) -> str | None:
     """A warning, if one graph has more rows than its passes can serve."""
     rest = set(table.specs).difference(*turns.own)
     crowd = max((_places(table, names) for names in [*turns.own, rest]), key=len)
-    if len(crowd) <= MOST_ROWS:
+    if len(crowd) <= (most := _MOST_LARGE if large else MOST_ROWS):
         return None
     return (
         f"constraint {crowd[len(crowd) // 2][0]!r} is among {len(crowd)} rows that take turns at "
-        f"one backward pass, and second_pass=False serves {MOST_ROWS} at most. The limits may not "
+        f"one backward pass, and second_pass=False serves {most} at most. The limits may not "
         "hold, or cost far more loss. Combine entries, or allow a second pass"
     )
 

@@ -201,7 +201,9 @@ class Pricing:
         """Of setups that pricing serves badly. Each is given once."""
         found = {}
         if quote and not self.settings.second_pass:
-            found["crowd"] = crowding(quote.turns, quote.state.table)
+            found["crowd"] = crowding(
+                quote.turns, quote.state.table, not self.sketch(weights).whole
+            )
         if quote and quote.state.countdown == 1 and any(quote.charged):
             found["sparse"] = metric.sparse_momentum(weights)
         fresh = {kind: text for kind, text in found.items() if text and kind not in self._warned}
