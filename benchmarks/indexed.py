@@ -56,7 +56,7 @@ def speed() -> None:
             del steps["PBM"]  # whose step would take about a second
         seconds = take_turns(steps, 16, turns=7)
         rows.append(
-            [f"1e{power}", *(f"{1e3 * np.median(s):.2g}" for s in seconds.values()), ""][:5]
+            [f"1e{power}", *(f"{1e3 * np.median(s):.1f}" for s in seconds.values()), ""][:5]
         )
     print_table(["Limits", *(f"{name}, ms" for name in contenders)], rows)
 
