@@ -166,3 +166,17 @@ def test_a_long_calm_does_not_turn_the_next_violation_into_a_spike():
         update(optimizer, -x.sum(), Constraint(x[rows], upper=upper, index=rows, count=20))
         lengths.append(x.grad.norm().item())
     assert max(lengths[650:]) < 5 * max(lengths[:100]) and lengths[600] == pytest.approx(20**0.5)
+
+
+@pytest.mark.parametrize(("lr", "momentum"), [(0.02, 0.9), (0.2, 0)])
+def test_a_network_under_sgd_keeps_to_its_tube(lr, momentum):
+    x = torch.randn(600, 8)
+    y, model = x[:, :2].sin(), nn.Sequential(nn.Linear(8, 64), nn.ReLU(), nn.Linear(64, 2))
+    optimizer = COLDQOptimizer.wrap(optim.SGD(model.parameters(), lr, momentum))
+    for rows in torch.randint(600, (500, 64)):
+        outputs = model(x[rows])
+        errors = (outputs - y[rows]).abs().amax(1)
+        tube = Constraint(errors, upper=0.3, index=rows, count=600)
+        update(optimizer, outputs.square().mean(), tube)
+    assert ((model(x) - y).abs().amax(1) - 0.3).clamp(min=0).mean() < 0.06  # 0.5 with no limit
+    assert model(x).square().mean() < y.square().mean()

@@ -27,7 +27,6 @@ KIND = "indexed"
 _DECAY = 0.05  # η: a queue remembers about 20 visits
 _WIDTH = 0.2  # w, over the usual distance of a value from its limit
 _GAIN = 5.0  # the price, in γ, when a is 1 throughout
-_MOST = 25.0  # the highest price, in γ. At 5, a demanding limit has twice the violation
 _RATE = 0.02  # of the running means
 
 
@@ -76,7 +75,7 @@ class Ledger:
 
     @property
     def price(self) -> float:
-        return min(_GAIN * self.square**0.5, _MOST)
+        return _GAIN * self.square**0.5
 
     def slopes(self, index: np.ndarray, excess: np.ndarray) -> np.ndarray:
         """a."""
@@ -85,7 +84,6 @@ class Ledger:
     def advance(self, visits: Sequence[Visits], priced: _Standing) -> _Standing:
         """Take in a step. Returns a summary, to report in place of the `priced` mean's standing."""
         index, excess = worst(visits)
-        most = np.array([[0.0], [priced.multipliers[0] * _MOST / (self.price or np.inf)]])
         if len(finite := excess[np.isfinite(excess)]):
             self.steps += 1
             rate = max(_RATE, 1 / self.steps)
@@ -102,7 +100,7 @@ class Ledger:
         change = float(after.sum(dtype=float) - before.sum(dtype=float))
         self.total = max(self.total + change, 0.0) if self.broken else 0.0
         mean = self.total / self.seen if self.seen else np.nan
-        return _Standing([mean], [0.0], priced.multipliers, most, [0.0])
+        return _Standing([mean], [0.0], priced.multipliers, priced.queues, [0.0])
 
     def _ramp(self, excess: np.ndarray) -> np.ndarray:
         """clip(excess / w, 0, 1), also where w is 0. What was not seen gives 0."""

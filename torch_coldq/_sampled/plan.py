@@ -109,7 +109,11 @@ def _room(
         dual = queues.advance(state.duals[n], excesses, floor, queue, frozen, base.linear)
         errors = _errors(margin, entry, dual, state.table.specs[name].smooth)
         usable, fixed = entry.live and entry.sketched and own[n] > 1e-200, orders.fixed.get(name)
-        box = (dual.lower, dual.upper) if fixed is None else (-fixed * floor, fixed * floor)
+        box = dual.lower, dual.upper
+        if fixed is not None:
+            dual = dual._replace(upper=queues.most_fixed(base.linear) * floor)
+            price = min(fixed * floor, dual.upper)
+            box = -price, price
         room.duals.append(dual)
         room.slacks.append(_slack(entry, lower, upper, 0 if name in orders.aims else errors))
         room.bounds.append(box if usable else (0.0, 0.0))

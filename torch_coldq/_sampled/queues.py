@@ -10,6 +10,7 @@ FULL = 0.999  # of its queue, at which a multiplier counts as using all of it
 _FORCE = 2.0  # γ lets one entry's term be this many times as long as the loss's gradient
 _DECAY, _GROWTH = 0.005, 0.025  # η, and a step's increment as a share of Q: 5γ takes 80 steps
 _CEILING = 5  # times γ. A longer term would drown the loss in Adam's second moment
+_MOST_FIXED = 25  # times γ. At 5, a demanding indexed limit has twice the violation
 _WARM_UP = 50  # sightings over which γ rises from 0, under a base like SGD
 
 
@@ -26,6 +27,14 @@ def floor(energy: float, size: float, entry: Entry, linear: bool) -> float:
     """γ = 2 √(E / (G + N)), the queue's floor in the task's own units."""
     gamma = _FORCE * math.sqrt(energy / size) * warmth(entry, linear) if size > 0 else 0
     return gamma if 0 < gamma < 1e30 else 1.0  # no gradient gives no units
+
+
+def most_fixed(linear: bool) -> float:
+    """The bound, in γ, on a multiplier that is set elsewhere and not planned.
+
+    No plan takes such a price back when a `linear` base overshoots, and at 3γ networks diverge.
+    """
+    return 1 if linear else _MOST_FIXED
 
 
 def advance(
