@@ -46,6 +46,25 @@ def test_an_occasional_constraint_holds_within_its_error(due, base, size):
     assert 0.8 < values.mean() < 1.05 and np.mean(scores < 2) > 0.85
 
 
+@pytest.mark.parametrize("entries", [1, 3])
+@pytest.mark.parametrize("every", [8, 10, 24])
+def test_one_pass_does_not_spend_every_sighting_on_rows(every, entries):
+    x, values = variable([0.5] * entries), []
+    optimizer = COLDQOptimizer.wrap(optim.Adam([x], 0.005), second_pass=False)
+    for t in range(1000):
+        y = x + 0.1 * torch.randn(entries)
+        update(optimizer, -y.sum(), {} if t % every else Constraint(y, upper=1, sampled=True))
+        values.append(x.tolist())
+    assert np.mean(values[600:], 0) == pytest.approx(0.95, abs=0.15)
+
+
+def test_bursts_are_named_but_one_pause_is_not():
+    with warnings.catch_warnings(action="error"):
+        push(200, now_and_then(lambda t: not 40 < t < 120))
+    with pytest.warns(ConstraintWarning, match="in bursts, last after a pause of 31"):
+        push(130, now_and_then(lambda t: t % 40 < 10))
+
+
 def test_one_that_is_too_rare_is_named_at_once():
     with pytest.warns(ConstraintWarning, match="last given 64 steps ago.*every 50"):
         push(66, now_and_then(lambda t: t % 64 == 0))

@@ -14,6 +14,7 @@ Team = tuple[str, ...]  # the constraints that come from one forward pass of the
 Place = tuple[str, int]  # a constraint, and one of its rows
 MOST_ROWS = 12  # for one graph. Beyond it, a row's gradient is about a hundred steps old
 _MOST_LARGE = 6  # the same for a model beyond the sketch, whose rows are noisier too
+_SPARED = 4  # sightings, of which an occasional constraint spends one on its rows
 
 
 class Turns(NamedTuple):
@@ -43,8 +44,15 @@ def choose(
     """For a micro-batch with these constraints. What was chosen `earlier` in the step stands."""
 
     def first_due(places: list[Place], free: bool = False) -> Place | None:
-        due = ((n, i) for n, i in places if rows[table.rows[n].start + i].due(free))
-        return next(due, None)
+        each = {(name, n): rows[table.rows[name].start + n] for name, n in places}
+        due = [p for p, row in each.items() if row.due(free) and (free or spares(p[0], row))]
+        return max(due, key=lambda p: each[p].occasional * each[p].gradient.age, default=None)
+
+    def spares(name: str, row: Row) -> bool:
+        """Turns come by the step, and could take every sighting of an occasional constraint."""
+        if not (row.occasional and row.gradient.tried):
+            return True
+        return max(other.estimate.sightings for other in rows[table.rows[name]]) % _SPARED == 0
 
     each = {team: _places(table, team) for team in teams}
     own = {team: first_due(places, free=len(places) == 1) for team, places in each.items()}

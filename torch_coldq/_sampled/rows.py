@@ -54,6 +54,10 @@ class Row(NamedTuple):
     def live(self) -> bool:
         return self.expected and self.estimate.sightings > 0
 
+    @property
+    def occasional(self) -> bool:
+        return self.interval > 2
+
     def due(self, second_pass: bool) -> bool:
         """Without a second pass an attempt costs a batch or its terms, so a new row gets one."""
         gradient, seen = self.gradient, self.estimate.sightings > 0
@@ -136,7 +140,8 @@ def give_turn(rows: Sequence[Row], teams: Sequence[Hashable], cheap: bool) -> li
 
     def given(row: Row, turn: bool) -> Row:
         old = row.gradient
-        gradient = Gradient(*old[:5], 0 if turn else old.waited, turn, old.tried)
+        kept = old.turn and row.occasional  # it may not have been given since
+        gradient = Gradient(*old[:5], 0 if turn else old.waited, turn or kept, old.tried)
         return Row(row.estimate, gradient, *row[2:])
 
     return [given(row, team in chosen and row.live) for row, team in pairs]

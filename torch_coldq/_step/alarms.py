@@ -10,6 +10,8 @@ from ..report import _label, _Standing
 # Progress toward a limit is judged over windows of steps that fail to meet it.
 _EXACT_WINDOW, _SAMPLED_WINDOW = 25, 100
 _NOISY = 300  # steps in which the error is larger than the limit, less those in which it is not
+_BURST, _PAUSE = 8, 16  # steps in a row with a constraint, and then without it
+_BURSTS = 3  # one or two may be a change of task
 _SUSPECT = 100  # steps in a row whose logits could be probabilities
 
 
@@ -23,6 +25,8 @@ class Alarms(NamedTuple):
     first: float | None = None  # the first value seen
     step: int = 0  # the latest that had the constraint
     regular: bool = False  # that came soon after the one before
+    streak: int = 0  # steps in a row that have had it
+    bursts: int = 0  # long streaks that ended in a long pause
 
     @property
     def stalled(self) -> bool:
@@ -62,7 +66,10 @@ def advance(
     first = status["value"][0] if old.first is None else old.first
     gap = step - old.step if old.step else 0
     regular = 0 < gap <= RAREST
-    new = Alarms(stuck, marks, closest, noisy, suspect, old.given, first, step, regular)
+    streak = old.streak + 1 if gap == 1 else 1
+    bursts = old.bursts + (old.streak >= _BURST and gap > _PAUSE)
+    timing = step, regular, streak, bursts
+    new = Alarms(stuck, marks, closest, noisy, suspect, old.given, first, *timing)
 
     found = {}
     if spec.sampled and gap > RAREST and not old.regular:
@@ -71,6 +78,12 @@ def advance(
             f"only if it is given at least every {RAREST} steps: give it more often, on a smaller "
             "batch if it is costly"
         )
+    if spec.sampled and bursts >= _BURSTS:
+        found["bursts"] = (
+            f"constraint {name!r} is given in bursts, last after a pause of {gap} steps. Nothing "
+            "holds it during a pause, so its value drifts beyond its limits. Give it at even "
+            "intervals, on a smaller batch if it is costly"
+        )
     if now.clumped:
         found["clumped"] = (
             f"constraint {name!r} is given batches that are not independent: its figure keeps "
@@ -78,7 +91,7 @@ def advance(
             "recent batches, and may be broken on all the data. If the data is sorted, shuffle "
             "it. If the same batch is repeated, give the constraint only the first time"
         )
-    if new.stalled and not {"rare", "clumped"} & {*old.given, *found}:
+    if new.stalled and not {"rare", "bursts", "clumped"} & {*old.given, *found}:
         found["stuck"] = (
             f"constraint {name!r} is {violation:.3g} beyond its limits, and steps bring it no "
             "closer. The limit may be impossible or conflict with another, the value's gradient "
