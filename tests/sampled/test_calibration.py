@@ -169,8 +169,8 @@ def test_a_resumed_run_is_bit_identical(tmp_path):
 
 
 def test_what_cannot_be_calibrated_is_refused_and_changes_nothing():
-    def limits(offset, size=2, names=("a", "b")):
-        mean = Constraint(x[:size] + offset, upper=1, sampled=True, names=names)
+    def limits(offset, size=2, names=("a", "b"), side="upper"):
+        mean = Constraint(x[:size] + offset, **{side: 1}, sampled=True, names=names)
         return {"mean": mean, "norm": Constraint(x @ x, upper=9)}
 
     def found(*keep, **options):
@@ -190,6 +190,7 @@ def test_what_cannot_be_calibrated_is_refused_and_changes_nothing():
         (found("mean", "norm"), {}, "'norm' is exact"),
         (found("mean", size=1, names=None), {}, "other entries"),
         (found("mean", names=("b", "a")), {}, "other entries"),
+        (found("mean", side="lower"), {}, "from above in one"),
         (found("mean"), {"confidence": 95}, "confidence"),
         (found("mean"), {"confidence": 0.05}, "at least 0.5"),
         (limits(0), {}, "what evaluate returns"),

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from .._checks import check_confidence
 from .._findings import Finding
 from .._sampled import calibration
@@ -76,5 +78,11 @@ def _seen(name: str, finding: Finding, history: History, pricing: Pricing) -> Se
             f"constraint {name!r} has other entries in the evaluation than in training: shape "
             f"{shape} and names {finding.names}, against {record.shape} and {record.names}. For "
             "groups, list them all in categories"
+        )
+    sides = [bool(side.isfinite().any()) for side in (finding.lower, finding.upper)]
+    if sides.count(True) == 1 and np.isfinite(record.limits).any(1).tolist() == sides[::-1]:
+        raise ValueError(
+            f"constraint {name!r} is limited from above in one of training and the evaluation, "
+            "and from below in the other. Evaluate the same constraint that training has"
         )
     return Seen(finding, *tracked, record.limits)
