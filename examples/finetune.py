@@ -1,6 +1,6 @@
 """distilgpt2 learns new text with LoRA and SFTTrainer, under a limit on forgetting the old.
 
-By default the new text is Python code and the old is prose, both from Python's own installation.
+By default the new text is census records, and the old is the prose of Python's own help.
 """
 
 import argparse
@@ -127,14 +127,14 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--bound", type=float, default=0.05, help="in nats for each token")
     parser.add_argument("--penalty", type=float, default=1.0, help="the fixed penalty's weight")
     parser.add_argument("--lr", type=float, default=2e-3)
-    parser.add_argument("--steps", type=int, default=100)
+    parser.add_argument("--steps", type=int, default=60)
     parser.add_argument("--batch", type=int, default=4, help="windows of each text in a step")
     parser.add_argument("--all", action="store_true", help="add a tenth of lr, and its own text")
     args = parser.parse_args(arguments)
     try:
         texts = [
             language.read(args.old) if args.old else language.prose(),
-            language.read(args.new) if args.new else language.source(),
+            language.read(args.new) if args.new else language.census(),
         ]
         base, tokenizer = language.base_model(args.model)
         old, new = (language.windows(tokenizer.encode(text, verbose=False)) for text in texts)

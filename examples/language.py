@@ -110,6 +110,11 @@ def source() -> str:
     return read(sorted([*folder.glob("asyncio/*.py"), *folder.glob("xml/dom/*.py")]))
 
 
+def census() -> str:
+    """Lines of the Adult census data. They are so unlike prose that learning them harms it."""
+    return read([Path(__file__).parent / "data" / "adult.data.xz"])[:200_000]
+
+
 def byte_tokenizer() -> Any:
     """One token for each byte."""
     vocabulary = {f"<0x{byte:02X}>": byte for byte in range(256)}
