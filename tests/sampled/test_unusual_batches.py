@@ -58,6 +58,31 @@ def test_one_pass_does_not_spend_every_sighting_on_rows(every, entries):
     assert np.mean(values[600:], 0) == pytest.approx(0.95, abs=0.15)
 
 
+def clipped(base, steps=800):
+    """Most gradients are clipped, and the limit comes every tenth step."""
+    x, values = variable([0.5]), []
+    optimizer = COLDQOptimizer.wrap(base([x], 0.005))
+    for t in range(steps):
+        optimizer.zero_grad()
+        limit = {} if t % 10 else Constraint(x + 0.1 * torch.randn(()), upper=1, sampled=True)
+        optimizer.constrain(x.sum() * (4 * torch.randn(()) - 2), limit).backward()
+        nn.utils.clip_grad_norm_([x], 1)
+        optimizer.step()
+        values.append(x.item())
+    return np.mean(values[steps // 2 :])
+
+
+def test_clipping_does_not_cut_off_an_occasional_term():
+    assert 0.8 < clipped(optim.Adam) < 1.05
+    with pytest.warns(ConstraintWarning, match="clipping cut.*more often"):
+        clipped(optim.SGD, 400)
+
+
+def test_a_base_that_bounds_each_step_is_named_after_few_sightings():
+    with pytest.warns(ConstraintWarning, match="only every 10 steps"):
+        push(900, now_and_then(lambda t: t % 10 == 0), lambda p, lr: optim.Adam(p, lr, (0.0, 0.0)))
+
+
 def test_bursts_are_named_but_one_pause_is_not():
     with warnings.catch_warnings(action="error"):
         push(200, now_and_then(lambda t: not 40 < t < 120))

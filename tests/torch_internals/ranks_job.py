@@ -84,6 +84,21 @@ def matches_one_process(make):
         assert_matches(model, alone(**options))
 
 
+def a_clipped_occasional_term_matches_one_process(make):
+    def go(model, data, **options):
+        optimizer = wrapped(model, **options)
+        for step, batch in enumerate(data):
+            loss, constraints = judge(model(batch[0]), batch)
+            optimizer.zero_grad()
+            optimizer.constrain(loss, {} if step % 4 else {"rate": constraints["rate"]}).backward()
+            torch.nn.utils.clip_grad_norm_(model.parameters(), 0.05)
+            optimizer.step()
+        assert optimizer.report()["rate"].multiplier > 0
+        return model
+
+    assert_matches(go(make(), share(DATA)), weights(go(network(), DATA, process_group=SOLO)))
+
+
 def a_bad_value_on_one_rank_raises_on_all(make):
     run(model := make(), optimizer := wrapped(model), share(DATA[:12]))
     batch, bad = share(DATA)[12], dist.get_rank() == 1
@@ -351,6 +366,7 @@ if __name__ == "__main__":
     SOLO = [dist.new_group([rank]) for rank in range(2)][dist.get_rank()]
     shared = (
         matches_one_process,
+        a_clipped_occasional_term_matches_one_process,
         a_bad_value_on_one_rank_raises_on_all,
         resumes_from_a_distributed_checkpoint,
         resumes_from_one_ranks_full_state,

@@ -37,7 +37,7 @@ def test_two_ranks(tmp_path):
     assert result.returncode == 0, result.stdout + result.stderr
     if torch.__version__ < "2.7":
         pytest.skip("the checks of DDP passed, but FSDP2 on the CPU needs torch 2.7")
-    assert result.stdout.count("passed") == 22
+    assert result.stdout.count("passed") == 24
 
     # The checkpoint that two shards saved after 15 steps goes on in one process.
     data, optimizer = batches(16), wrapped(model := network())

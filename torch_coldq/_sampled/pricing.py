@@ -20,7 +20,7 @@ from .._torch.term import LossScale
 from .._torch.threads import one_blas_thread
 from .._torch.weights import Weights
 from ..report import _Standing
-from . import guard, metric, track
+from . import clipping, guard, metric, track
 from . import state as states
 from .one_pass import Team, Turns, choose, crowding
 from .plan import MARGIN, Orders, Plan, plan
@@ -53,6 +53,16 @@ class Quote(NamedTuple):
     def idle(self) -> bool:
         """The loss's backward pass is spent on a row, so the weights stay where they are."""
         return self.turns.spent_on is not None
+
+    @property
+    def allowance(self) -> float:
+        return clipping.allowance(self.state, self.charged)
+
+    def factor(self, cut: float) -> float:
+        """On the step's gradient. Adam's step is bounded anyway, so it gets back what was cut."""
+        if self.linear:
+            return self.state.guard.factor
+        return min(cut, self.allowance) if cut > 1 else 1
 
 
 class Pricing:
@@ -197,7 +207,7 @@ class Pricing:
             state = track.follow(state, move, quote.charged, quote.plan.lags, reuse)
         return track.take_turns(state, quote.plan.near, interval, cheap), standings
 
-    def warnings(self, quote: Quote | None, weights: Weights) -> list[str]:
+    def warnings(self, quote: Quote | None, weights: Weights, cut: float) -> list[str]:
         """Of setups that pricing serves badly. Each is given once."""
         found = {}
         if quote and not self.settings.second_pass:
@@ -206,6 +216,8 @@ class Pricing:
             )
         if quote and quote.state.countdown == 1 and any(quote.charged):
             found["sparse"] = metric.sparse_momentum(weights)
+        if quote and quote.linear and not quote.idle:
+            found["clipped"] = clipping.warning(cut)
         fresh = {kind: text for kind, text in found.items() if text and kind not in self._warned}
         self._warned |= fresh.keys()
         return list(fresh.values())

@@ -9,6 +9,7 @@ from ..report import _label, _Standing
 
 # Progress toward a limit is judged over windows of steps that fail to meet it.
 _EXACT_WINDOW, _SAMPLED_WINDOW = 25, 100
+_WORTH = 5  # steps: the most that one sighting of an occasional constraint counts for
 _NOISY = 300  # steps in which the error is larger than the limit, less those in which it is not
 _BURST, _PAUSE = 8, 16  # steps in a row with a constraint, and then without it
 _BURSTS = 3  # one or two may be a change of task
@@ -48,6 +49,8 @@ def advance(
     count = sum(map(math.isfinite, status["lower"] + status["upper"]))
     chance = math.sqrt(2 * math.log(count or 1))
     failed = max(used * (excess > chance * error) for used, excess, error in entries)
+    gap = step - old.step if old.step else 0
+    failed *= min(max(gap, 1), _WORTH) if spec.sampled else 1
     stuck, marks, closest = (
         old.stuck,
         old.marks,
@@ -64,7 +67,6 @@ def advance(
     noisy = max(old.noisy - 1, 0) if entry is None else old.noisy + 1
     suspect = old.suspect + 1 if mean.suspect else 0
     first = status["value"][0] if old.first is None else old.first
-    gap = step - old.step if old.step else 0
     regular = 0 < gap <= RAREST
     streak = old.streak + 1 if gap == 1 else 1
     bursts = old.bursts + (old.streak >= _BURST and gap > _PAUSE)
@@ -98,6 +100,11 @@ def advance(
             "may be zero or may not move the measured figure, or the learning rate or gamma may "
             "be too small"
         )
+        if spec.sampled and gap > 1:
+            found["stuck"] += (
+                f". It is given only every {gap} steps, and a base that bounds each step cannot "
+                "make up for the others: give it more often"
+            )
         if spec.kind == "kl" and first > 1e-6:
             found["stuck"] += (
                 f". The model and the reference differed by {first:.3g} before any step. If they "

@@ -229,7 +229,8 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         pricing.commit(state, settled.scaling)
         standings |= self._history.visit(settled.visits, standings)
         self._history.rounds, self._history.extra = t, outcome.extra
-        messages = self._gatherer.unheld.warnings(weights) + pricing.warnings(quote, weights)
+        messages = self._gatherer.unheld.warnings(weights)
+        messages += pricing.warnings(quote, weights, settled.cut)
         standings |= outcome.standings(linear)
         for name, mean in settled.means.items():
             messages += self._history.record(name, standings[name], mean)
@@ -241,13 +242,11 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
     def _move(self, round: Round, settled: Settled, quote: Quote | None) -> Outcome:
         """Run the algorithm on the priced gradients, and write its point."""
         weights, history = round.weights, self._history
-        if (
-            quote and quote.idle
-        ):  # the backward pass was spent on a row, so there is no gradient to follow
+        if quote and quote.idle:  # the pass was spent on a row, so there is no gradient to follow
             solution = Solution(None, history.multipliers(round.linear), round.linear.values)
             return Outcome(solution, history.queues(round.linear), extra=history.extra)
         gradients = None if settled.term is None else weights.gradients_plus(settled.term)
-        if quote and (factor := quote.state.guard.factor) < 1:
+        if quote and (factor := quote.factor(settled.cut)) != 1:
             gradients = gradients or [param.grad for param in weights.params]
             gradients = [g if g is None else g * factor for g in gradients]
         with nullcontext() if gradients is None else weights.gradients_replaced(gradients):

@@ -11,6 +11,7 @@ from .._arrays import LARGEST, fetch
 from .._exact.closure import Closure, precision
 from .._exact.round import Outcome, Round
 from .._indexed import KIND, Visits
+from .._sampled import clipping
 from .._sampled.pricing import Pricing
 from .._sampled.sketch import Sketch
 from .._torch.pool import Mean, pack, unpack
@@ -33,6 +34,7 @@ class Settled(NamedTuple):
     term: Tensor | None  # the gradient that has yet to be added to `.grad`
     scaling: LossScale
     visits: list[tuple[str, Visits]]
+    cut: float  # by clipping, in a step with an occasional constraint's term. Otherwise 1
 
 
 def with_closure(
@@ -70,6 +72,7 @@ def settle(
     """Check and unscale the gradients, and pool the batch: one wait, and one small collective."""
     given = scaler.scale if scaler else None
     reads, missed = [weights.gradient_norms()], any(r.gradient is None for r in batch.receipts)
+    occasional = bool(batch.quote and batch.receipts and batch.quote.allowance > 1)
     if batch.quote is not None and batch.layout == weights.layout:
         sketch = pricing.sketch(weights)
         last = max(batch.receipts, key=lambda receipt: receipt.order, default=None)
@@ -77,19 +80,25 @@ def settle(
         reads.append(sketch.take([p.grad for p in weights.params]) if kept is None else kept)
         reads += [r.upstream for r in batch.receipts if r.upstream is not None]
         reads += [] if batch.term is None else [sketch.take(weights.split(batch.term))]
+        reads += [sketch.take([p.grad for p in weights.params])] if occasional else []
     norms, *numbers = fetch(reads)
 
-    gradient, scaling = np.zeros(0), pricing.scaling
+    gradient, scaling, products = np.zeros(0), pricing.scaling, np.zeros(2)
     if numbers:
+        clipped = numbers.pop() if occasional else None
         owed = 0 if batch.term is None else numbers.pop()
         scale = given or 1.0
         if upstream := [number.item() for number in numbers[1:]]:
             scale, scaling = loss_scale(upstream, scaler is not None, given)
+        if clipped is not None:
+            products = clipping.products(numbers[0] / scale, clipped / (given or 1))
         gradient = numbers[0] if scale == 1 and batch.term is None else numbers[0] / scale + owed
         if ranks.count > 1 and not ranks.sharded:
             gradient = gradient / ranks.count
 
-    sums = np.hstack([gradient, *pack(batch.means, len(gradient))]) if ranks.count > 1 else gradient
+    sums = gradient
+    if ranks.count > 1:
+        sums = np.hstack([products, gradient, *pack(batch.means, len(gradient))])
     with ranks.together(sums) as meeting:
         check(batch, weights)
         if missed:
@@ -106,7 +115,7 @@ def settle(
                 param.grad.div_(given)
     means, term = batch.means, batch.term
     if ranks.count > 1:
-        gradient, sums = np.split(meeting.numbers, [len(gradient)])
+        products, gradient, sums = np.split(meeting.numbers, [2, 2 + len(gradient)])
         means = unpack(means, sums, len(gradient), weights, ranks)
         if term is not None and not ranks.sharded:
             term = ranks.sum_(term / ranks.count)
@@ -114,7 +123,7 @@ def settle(
     sampled = {name: mean for name, mean in means.items() if mean.spec.sampled}
     indexed = any(mean.spec.kind == KIND for mean in sampled.values())
     visits = [pair for own in ranks.gather(batch.visits) for pair in own] if indexed else []
-    return Settled(means, exact, sampled, gradient, term, scaling, visits)
+    return Settled(means, exact, sampled, gradient, term, scaling, visits, clipping.cut(products))
 
 
 def check_weights(
