@@ -83,6 +83,24 @@ def test_a_base_that_bounds_each_step_is_named_after_few_sightings():
         push(900, now_and_then(lambda t: t % 10 == 0), lambda p, lr: optim.Adam(p, lr, (0.0, 0.0)))
 
 
+@pytest.mark.parametrize("every", [4, 25])
+def test_an_occasional_constraint_that_gains_too_slowly_is_named(every):
+    def distant(t, x):
+        return {} if t % every else Constraint(x + 0.01 * torch.randn(()), upper=-2, sampled=True)
+
+    with pytest.warns(ConstraintWarning, match=f"for about 300 steps.*only every {every} steps"):
+        values, _ = push(400, distant)
+    assert -2 < values[-1] < values[0]  # still on its way, so not stalled
+
+
+def test_an_occasional_constraint_with_too_few_samples_is_named_as_soon():
+    def vague(t, x):
+        return {} if t % 10 else Constraint(x + 10 * torch.randn(()), upper=1, sampled=True)
+
+    with pytest.warns(ConstraintWarning, match="too few samples.*in every step"):
+        push(400, vague)
+
+
 def test_bursts_are_named_but_one_pause_is_not():
     with warnings.catch_warnings(action="error"):
         push(200, now_and_then(lambda t: not 40 < t < 120))

@@ -9,7 +9,9 @@ from ..report import _label, _Standing
 
 # Progress toward a limit is judged over windows of steps that fail to meet it.
 _EXACT_WINDOW, _SAMPLED_WINDOW = 25, 100
-_WORTH = 5  # steps: the most that one sighting of an occasional constraint counts for
+_WORTH = 25  # steps: the most that one sighting of an occasional constraint counts for
+_LATE = 300  # steps that such a constraint is beyond its limits, less those that it is not
+_SWING = 0.05  # of a limit's size, and not counted: a sighting comes at the top of a swing
 _NOISY = 300  # steps in which the error is larger than the limit, less those in which it is not
 _BURST, _PAUSE = 8, 16  # steps in a row with a constraint, and then without it
 _BURSTS = 3  # one or two may be a change of task
@@ -28,6 +30,7 @@ class Alarms(NamedTuple):
     regular: bool = False  # that came soon after the one before
     streak: int = 0  # steps in a row that have had it
     bursts: int = 0  # long streaks that ended in a long pause
+    late: int = 0
 
     @property
     def stalled(self) -> bool:
@@ -50,7 +53,9 @@ def advance(
     chance = math.sqrt(2 * math.log(count or 1))
     failed = max(used * (excess > chance * error) for used, excess, error in entries)
     gap = step - old.step if old.step else 0
-    failed *= min(max(gap, 1), _WORTH) if spec.sampled else 1
+    worth = min(max(gap, 1), _WORTH) if spec.sampled else 1
+    behind = worth > 1 and _far_beyond(status, max(chance, 1))
+    late = old.late + worth if behind else max(old.late - worth, 0)
     stuck, marks, closest = (
         old.stuck,
         old.marks,
@@ -64,13 +69,13 @@ def advance(
     elif (stuck := stuck + failed) > len(marks) * window:
         stuck, marks = min(stuck, 2 * window + 1), (*marks[-2:], closest)
     entry = _too_noisy(status) if spec.sampled and len(marks) < 2 else None
-    noisy = max(old.noisy - 1, 0) if entry is None else old.noisy + 1
+    noisy = max(old.noisy - worth, 0) if entry is None else old.noisy + worth
     suspect = old.suspect + 1 if mean.suspect else 0
     first = status["value"][0] if old.first is None else old.first
     regular = 0 < gap <= RAREST
     streak = old.streak + 1 if gap == 1 else 1
     bursts = old.bursts + (old.streak >= _BURST and gap > _PAUSE)
-    timing = step, regular, streak, bursts
+    timing = step, regular, streak, bursts, late
     new = Alarms(stuck, marks, closest, noisy, suspect, old.given, first, *timing)
 
     found = {}
@@ -93,18 +98,21 @@ def advance(
             "recent batches, and may be broken on all the data. If the data is sorted, shuffle "
             "it. If the same batch is repeated, give the constraint only the first time"
         )
-    if new.stalled and not {"rare", "bursts", "clumped"} & {*old.given, *found}:
+    explained = {"rare", "bursts", "clumped"} & {*old.given, *found}
+    if late >= _LATE and not explained:
+        found["late"] = (
+            f"constraint {name!r} has been beyond its limits for about {late} steps, now by "
+            f"{violation:.3g}. It is given only every {gap} steps, so it is enforced slowly, and "
+            "training may end first. Give it more often, on a smaller batch if it is costly. If "
+            "that does not help, the limit may be impossible"
+        )
+    if new.stalled and not explained:
         found["stuck"] = (
             f"constraint {name!r} is {violation:.3g} beyond its limits, and steps bring it no "
             "closer. The limit may be impossible or conflict with another, the value's gradient "
             "may be zero or may not move the measured figure, or the learning rate or gamma may "
             "be too small"
         )
-        if spec.sampled and gap > 1:
-            found["stuck"] += (
-                f". It is given only every {gap} steps, and a base that bounds each step cannot "
-                "make up for the others: give it more often"
-            )
         if spec.kind == "kl" and first > 1e-6:
             found["stuck"] += (
                 f". The model and the reference differed by {first:.3g} before any step. If they "
@@ -116,7 +124,7 @@ def advance(
             f"constraint {_label(name, spec.names, entry, spec.size)!r} has too few samples for "
             f"its limit: its value is known only to ±{status['error'][entry]:.2g}, so it may be "
             "broken while the report shows it met. If a group is too rare, sample it more often. "
-            "Otherwise use larger batches, or loosen the limit"
+            "Otherwise use larger batches, give it in every step, or loosen the limit"
         )
     if suspect >= _SUSPECT:
         found["suspect"] = (
@@ -129,11 +137,24 @@ def advance(
     return new._replace(given=(*old.given, *fresh)), [found[kind] for kind in fresh]
 
 
+def _size(lower: float, upper: float) -> float:
+    """A limit's distance from 0, or half of the band between two."""
+    return (upper - lower) / 2 if upper - lower < math.inf else min(abs(lower), abs(upper))
+
+
+def _far_beyond(status: dict[str, list[float]], errors: float) -> bool:
+    columns = status["violation"], status["error"], status["lower"], status["upper"]
+    return any(
+        excess > max(errors * error, _SWING * _size(lower, upper))
+        for excess, error, lower, upper in zip(*columns, strict=True)
+    )
+
+
 def _too_noisy(status: dict[str, list[float]]) -> int | None:
-    """An entry near a limit, whose error is larger than that limit, or than half of the band."""
+    """An entry near a limit, whose error is larger than that limit's size."""
     columns = status["value"], status["error"], status["lower"], status["upper"]
     for entry, (value, error, lower, upper) in enumerate(zip(*columns, strict=True)):
-        room = (upper - lower) / 2 if upper - lower < math.inf else min(abs(lower), abs(upper))
-        if 0 < room < error and abs(min(value - lower, upper - value)) < 2 * error:
+        near = abs(min(value - lower, upper - value)) < 2 * error
+        if near and 0 < _size(lower, upper) < error:
             return entry
     return None
