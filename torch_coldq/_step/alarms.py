@@ -30,7 +30,7 @@ class Alarms(NamedTuple):
     regular: bool = False  # that came soon after the one before
     streak: int = 0  # steps in a row that have had it
     bursts: int = 0  # long streaks that ended in a long pause
-    late: int = 0
+    late: int = 0  # steps that an occasional constraint was far beyond, less those it was not
 
     @property
     def stalled(self) -> bool:
@@ -52,10 +52,6 @@ def advance(
     count = sum(map(math.isfinite, status["lower"] + status["upper"]))
     chance = math.sqrt(2 * math.log(count or 1))
     failed = max(used * (excess > chance * error) for used, excess, error in entries)
-    gap = step - old.step if old.step else 0
-    worth = min(max(gap, 1), _WORTH) if spec.sampled else 1
-    behind = worth > 1 and _far_beyond(status, max(chance, 1))
-    late = old.late + worth if behind else max(old.late - worth, 0)
     stuck, marks, closest = (
         old.stuck,
         old.marks,
@@ -68,15 +64,29 @@ def advance(
         stuck = max(stuck - 1, 0)
     elif (stuck := stuck + failed) > len(marks) * window:
         stuck, marks = min(stuck, 2 * window + 1), (*marks[-2:], closest)
+    gap = step - old.step if old.step else 0
+    worth = min(max(gap, 1), _WORTH) if spec.sampled else 1
+    behind = worth > 1 and _far_beyond(status, max(chance, 1))
+    late = old.late + worth if behind else max(old.late - worth, 0)
     entry = _too_noisy(status) if spec.sampled and len(marks) < 2 else None
     noisy = max(old.noisy - worth, 0) if entry is None else old.noisy + worth
     suspect = old.suspect + 1 if mean.suspect else 0
     first = status["value"][0] if old.first is None else old.first
-    regular = 0 < gap <= RAREST
-    streak = old.streak + 1 if gap == 1 else 1
     bursts = old.bursts + (old.streak >= _BURST and gap > _PAUSE)
-    timing = step, regular, streak, bursts, late
-    new = Alarms(stuck, marks, closest, noisy, suspect, old.given, first, *timing)
+    new = Alarms(
+        stuck=stuck,
+        marks=marks,
+        closest=closest,
+        noisy=noisy,
+        suspect=suspect,
+        given=old.given,
+        first=first,
+        step=step,
+        regular=0 < gap <= RAREST,
+        streak=old.streak + 1 if gap == 1 else 1,
+        bursts=bursts,
+        late=late,
+    )
 
     found = {}
     if spec.sampled and gap > RAREST and not old.regular:
