@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ._arrays import violation
 from ._evidence import BROKEN, MET, UNDECIDED, Evidence
-from .report import _scalars, _table
+from ._tables import _scalars, _table
 
 
 @dataclass(frozen=True, eq=False)

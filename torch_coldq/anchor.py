@@ -7,8 +7,8 @@ from typing import Any
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from ._batch import evaluating
 from ._checks import check_count
+from ._predictions.batch import evaluating
 from ._tuning import limits, writing
 from ._tuning.inputs import Tokens
 from ._tuning.modes import other_weights, unwrapped

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ._arrays import norm
-from ._batch import as_tensor, precise, shares, weighted_means
 from ._checks import check_number
-from ._chunks import divergence, total
-from ._logits import axis_of, describe, doubt, predict, read_mask
+from ._predictions.batch import as_tensor, precise, shares, weighted_means
+from ._predictions.chunks import divergence, total
+from ._predictions.logits import axis_of, describe, doubt, predict, read_mask
 from .constraint import Constraint
 
 __all__ = ["expected_cost", "kl_divergence", "positive_rate", "weight_distance"]

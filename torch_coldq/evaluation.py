@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._batch import evaluating
 from ._checks import ConstraintWarning, check_number
 from ._evidence import BROKEN, MET, UNDECIDED, weigh
 from ._findings import Evaluation, Finding
 from ._indexed import Visits, worst
+from ._predictions.batch import evaluating
 from ._reading import Spec, read
 from ._torch.padding import paddings
 from ._torch.ranks import Ranks

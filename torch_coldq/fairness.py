@@ -22,10 +22,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._batch import column, shares, weighted_means
 from ._checks import check_number, check_shares
-from ._groups import Counts, Groups, find_groups
-from ._logits import Predictions, predict
+from ._predictions.batch import column, shares, weighted_means
+from ._predictions.groups import Counts, Groups, find_groups
+from ._predictions.logits import Predictions, predict
 from .constraint import Constraint, _Mix
 
 __all__ = [

@@ -18,9 +18,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._batch import shares, weighted_means
 from ._checks import check_number, check_shares
-from ._logits import Predictions, predict
+from ._predictions.batch import shares, weighted_means
+from ._predictions.logits import Predictions, predict
 from .constraint import Constraint, _Mix
 
 __all__ = ["churn", "f_score", "false_positive_rate", "precision", "recall"]

@@ -1,13 +1,15 @@
 """How each constraint stands."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from ._tables import _scalars, _table
 
 __all__ = ["Report", "Status"]
 
@@ -26,7 +28,6 @@ _HEADINGS = {
     "multiplier": "multiplier",
 }
 _OPTIONAL = "held_out", "aim_lower", "aim_upper", "broken"
-_MOST_LINES = 20  # for one constraint, in a printed table
 
 
 def _filled(number: float) -> Any:
@@ -112,41 +113,3 @@ class _Standing(NamedTuple):
     queues: np.ndarray  # (2, ..., entries): the lower side, then the upper
     spent: Sequence[float]  # from 0 to 1: how surely the step could do no more for it
     clumped: bool = False  # like samples come together in its batches
-
-
-def _scalars(
-    prefix: str, results: Mapping[str, Any], keys: list[str], shown: Callable[[str, float], bool]
-) -> dict[str, float]:
-    """These fields of each constraint's result, entry by entry, under the names that are logged."""
-    figures = {}
-    for name, result in results.items():
-        for key in keys:
-            numbers = getattr(result, key).flatten().tolist()
-            for entry, number in enumerate(numbers):
-                if shown(key, number):
-                    label = name if len(numbers) == 1 else f"{name}/{entry}"
-                    figures[f"{prefix}{label}/{key}"] = number
-    return figures
-
-
-def _label(name: str, names: Sequence[str] | None, entry: int, count: int) -> str:
-    if names:
-        return f"{name}: {names[entry]}"
-    return name if count == 1 else f"{name}[{entry}]"
-
-
-def _table(
-    headings: list[str], cells: dict[str, list[list[str]]], names: Mapping[str, Sequence[str]]
-) -> str:
-    """A line for each entry of each constraint."""
-    lines = [["constraint", *headings]]
-    for name, rows in cells.items():
-        for entry, row in enumerate(rows[:_MOST_LINES]):
-            lines.append([_label(name, names.get(name), entry, len(rows)), *row])
-        if len(rows) > _MOST_LINES:
-            lines.append([f"... {len(rows) - _MOST_LINES} more", *[""] * len(headings)])
-    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
-    return "\n".join(
-        "  ".join([label.ljust(first), *map(str.rjust, row, widths)]).rstrip()
-        for label, *row in lines
-    )

@@ -18,7 +18,7 @@ from scipy import special
 from .._arrays import SIGNS, divide
 from .._evidence import FEWEST_BATCHES
 from .._findings import Finding
-from ..report import _label
+from .._tables import _label
 
 CONFIDENCE = 0.9
 _GAP_STEPS = 35  # over which the gap is averaged: the tracked value's errors last about so long

@@ -4,8 +4,9 @@ import math
 from typing import NamedTuple
 
 from .._sampled.rows import RAREST
+from .._tables import _label
 from .._torch.pool import Mean
-from ..report import _label, _Standing
+from ..report import _Standing
 
 # Progress toward a limit is judged over windows of steps that fail to meet it.
 _EXACT_WINDOW, _SAMPLED_WINDOW = 25, 100

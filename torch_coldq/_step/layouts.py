@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from .._logits import PASSIVE
+from .._predictions.logits import PASSIVE
 from .._torch import graph
 from ..constraint import _Source
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._checks import check_count
-from .._logits import IGNORED
+from .._predictions.logits import IGNORED
 
 Tokens = Tensor | Mapping[str, Any]
 BY_HAND = "Give the model's logits and an Anchor's to budgets.kl_divergence"

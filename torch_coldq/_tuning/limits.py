@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy, pad
 
 from .._checks import check_number
-from .._chunks import divergence, total
+from .._predictions.chunks import divergence, total
 from ..constraint import Constraint, _Source
 from .inputs import BY_HAND, IGNORED, Batch, Tokens, prepare
 from .modes import noiseless

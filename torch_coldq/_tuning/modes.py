@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
-from .._batch import evaluating
+from .._predictions.batch import evaluating
 
 
 @contextmanager

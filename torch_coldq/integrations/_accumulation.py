@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import evaluating
+from .._predictions.batch import evaluating
 from .._tuning.inputs import IGNORED
 
 

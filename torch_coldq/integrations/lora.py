@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from .._batch import evaluating
+from .._predictions.batch import evaluating
 from .._tuning import limits
 from .._tuning.inputs import Tokens
 from .._tuning.modes import other_weights, unwrapped

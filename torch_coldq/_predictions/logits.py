@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._batch import as_tensor, membership, precise
-from ._checks import ConstraintWarning
-from .constraint import _Source
+from .._checks import ConstraintWarning
+from ..constraint import _Source
+from .batch import as_tensor, membership, precise
 
 IGNORED = -100  # a label that does not count
 # Operations that only rearrange, cast or pick from a tensor, by the start of their node's name.

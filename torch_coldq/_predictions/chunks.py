@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._batch import precise
+from .batch import precise
 
 _SMALL = 1 << 20  # numbers, up to which the logits are taken whole
 _PARTS = 16  # a sum's temporaries are several copies of one part, so well under one of the whole

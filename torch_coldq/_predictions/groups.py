@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ._batch import column, membership
-from ._checks import check_count
+from .._checks import check_count
+from .batch import column, membership
 
 Counts = int | Sequence[int] | None
 
