@@ -11,7 +11,7 @@ import trl
 from training import weights
 
 from examples.language import byte_tokenizer
-from torch_coldq import Constraint, ConstraintWarning, budgets
+from torch_coldq import Constraint, ConstraintWarning, budgets, fairness
 from torch_coldq.integrations import lora
 from torch_coldq.integrations.huggingface import Constrained
 
@@ -287,3 +287,25 @@ def test_a_trainer_without_the_hook_for_the_best_is_refused(tmp_path, monkeypatc
     monkeypatch.delattr(transformers.Trainer, "_determine_best_metric")
     with pytest.raises(ImportError, match="transformers 5.27"):
         classifier(tmp_path)
+
+
+@pytest.mark.parametrize("form", [list, datasets.Dataset.from_list])
+def test_a_column_that_is_removed_is_named_with_a_remedy_that_works(form, tmp_path):
+    class Grouped(Classifier):
+        def constraints(self, model, inputs, outputs):
+            return fairness.demographic_parity(
+                outputs.logits, inputs["groups"], num_groups=2, bound=0.5
+            )
+
+    def run(groups, **options):
+        trainer = classifier(tmp_path, kind=Grouped, max_steps=1, **options)
+        rows = enumerate(trainer.train_dataset[:16])
+        trainer.train_dataset = form([row | {"groups": groups[n % 2]} for n, row in rows])
+        trainer.train()
+        return trainer.coldq.report()
+
+    with pytest.raises(KeyError, match="'groups'.*remove_unused_columns=False"):
+        run([0, 1])
+    with pytest.raises(KeyError, match="give groups as numbers"):
+        run("ab", remove_unused_columns=False)
+    assert run([0, 1], remove_unused_columns=False)["constraint"].upper == 0.5

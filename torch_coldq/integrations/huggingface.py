@@ -18,6 +18,7 @@ from ..constraint import _Constraints
 from ..evaluation import Evaluation, _Tally
 from ..optimizer import COLDQOptimizer
 from ._accumulation import Weighing, count_labels, find_weighing
+from ._columns import check_column
 from ._validation import calibrate, confidence_of, worst_of
 
 if TYPE_CHECKING:
@@ -167,11 +168,18 @@ class Constrained(_Trainer):
         if self._tally is not None:
             self._measure(self._tally, given, seen.output)
         elif self.coldq is not None and model.training:
-            limits = self.constraints(self.model, given, seen.output)
+            limits = self._limits(given, seen.output)
             if self._weighing is not None:
                 loss = self._weighing.weighed(loss, given, self._labels)
             loss, self._constrained = self.coldq.constrain(loss, limits), True
         return (loss, *rest) if rest else loss
+
+    def _limits(self, inputs: dict[str, Any], outputs: Any) -> _Constraints:
+        try:
+            return self.constraints(self.model, inputs, outputs)
+        except KeyError as error:
+            check_column(self, error, inputs)
+            raise
 
     def get_batch_samples(self, *arguments: Any, **options: Any) -> Any:
         batches, count = super().get_batch_samples(*arguments, **options)
@@ -223,7 +231,7 @@ class Constrained(_Trainer):
 
     def _measure(self, tally: _Tally, inputs: dict[str, Any], outputs: Any) -> None:
         (inputs, outputs), counts = self._padding.trimmed(inputs, outputs)
-        limits, self._constrained = self.constraints(self.model, inputs, outputs), True
+        limits, self._constrained = self._limits(inputs, outputs), True
         if counts:
             tally.add(None, limits)
 
