@@ -46,13 +46,30 @@ def to_host(tensor: Tensor) -> np.ndarray:
 def to_device(array: np.ndarray, like: Tensor) -> Tensor:
     if like.is_cpu and like.dtype in _NUMPY:  # the same, in a third of the time
         return torch.from_numpy(array.astype(_NUMPY[like.dtype]))
-    return torch.as_tensor(array, dtype=like.dtype, device=like.device)
+    return moved(torch.tensor(array, dtype=like.dtype, device="cpu"), like.device)
+
+
+def widest(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """On `device`, in a type that it has, and without a wait wherever that is safe."""
+    if tensor.device == device:
+        return tensor
+    if tensor.dtype == torch.float64:
+        tensor = tensor.to(widest(device))
+    # MPS may read the source only after it has been freed.
+    return tensor.to(device, non_blocking=tensor.is_cpu and device.type != "mps")
 
 
 def fetch(tensors: Sequence[Tensor]) -> list[np.ndarray]:
     """`to_host` of each tensor, with one wait for the device in place of one for each."""
     if len(tensors) < 2:
         return [to_host(tensor) for tensor in tensors]
+    if len({tensor.is_cpu for tensor in tensors}) > 1:
+        far = iter(fetch([tensor for tensor in tensors if not tensor.is_cpu]))
+        return [to_host(tensor) if tensor.is_cpu else next(far) for tensor in tensors]
     device, dtypes = tensors[0].device, {tensor.dtype for tensor in tensors}
     dtype = torch.float64 if torch.float64 in dtypes else torch.float32
     flat = [(t.detach() if t.requires_grad else t).flatten() for t in tensors]
