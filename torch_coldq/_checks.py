@@ -40,11 +40,17 @@ def check_count(name: str, value: Any) -> int:
     return int(value)
 
 
+def check_bounds(name: str, value: Any) -> float | list[float]:
+    """A number that is not negative, or a list of them."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if not np.ndim(value):
+        return check_number(name, value, zero=True)
+    return [check_number(name, number, zero=True) for number in value]
+
+
 def check_shares(name: str, value: Any) -> float | list[float]:
     """A number from 0 to 1, or a list of them."""
-    shares = [
-        check_number(name, share, zero=True) for share in (value if np.ndim(value) else [value])
-    ]
-    if any(share > 1 for share in shares):
+    shares = check_bounds(name, value)
+    if any(share > 1 for share in (shares if isinstance(shares, list) else [shares])):
         raise ValueError(f"{name} is a share, so it must be in [0, 1], got {value!r}")
-    return shares if np.ndim(value) else shares[0]
+    return shares

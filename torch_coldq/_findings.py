@@ -1,7 +1,9 @@
 """What an evaluation returns. The public names are in `evaluation`."""
 
+import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,8 +11,10 @@ from scipy import special
 from torch import Tensor
 
 from ._arrays import violation
-from ._evidence import BROKEN, MET, UNDECIDED, Evidence
-from ._tables import _scalars, _table
+from ._evidence import ABSENT, BROKEN, MET, UNDECIDED, Evidence
+from ._tables import _keyed, _table
+
+_ORDER = MET, ABSENT, UNDECIDED, BROKEN  # from best to worst
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,10 +22,11 @@ class Finding:
     """One constraint on all the data. The tensors are float64, in the constraint's shape.
 
     Attributes:
-        value: NaN for an entry that had no samples.
+        value: NaN for an entry that had no samples. For an exact constraint, its worst batch's.
         error: Its standard error. NaN where there were too few batches to know it.
         lower, upper: The limits.
-        verdicts: For each entry alone: "met", "broken" or "too few samples to tell".
+        verdicts: For each entry alone: "met", "broken", "too few samples to tell", or "absent" for
+            a group that never occurs.
         names: What the entries are called, if the constraint names them.
         broken, worst: For an indexed constraint, the share of the limits seen that are broken, and
             the index of the worst. `value` is how far that one is beyond its limits.
@@ -37,30 +42,91 @@ class Finding:
     _tail: float = field(default=0.0, repr=False)  # the chance of each kind of wrong verdict
     broken: float | None = None
     worst: int | None = None
+    _grouped: bool = field(default=False, repr=False)  # its entries are for groups
+    _seen: int | None = field(default=None, repr=False)  # of an indexed constraint's limits
 
     @staticmethod
-    def _of(evidence: Evidence, confidence: float) -> "Finding":
-        spec, tail = evidence.spec, (1 - confidence) / 2
-        columns = evidence.values, evidence.errors(-special.ndtri(tail)), *spec.limits
-        value, error, lower, upper = (torch.tensor(c).reshape(spec.shape) for c in columns)
-        verdicts = tuple(evidence.verdicts(tail))
-        return Finding(value, error, lower, upper, verdicts, spec.names, evidence, tail)
+    def _of(evidence: Evidence, confidence: float, absent: np.ndarray | None = None) -> "Finding":
+        """`absent` marks the entries whose groups never occurred, if there are groups."""
+        spec, tail, values = evidence.spec, (1 - confidence) / 2, evidence.values
+        verdicts = np.array(evidence.verdicts(tail), object)
+        if absent is not None and not absent.all():
+            verdicts[absent] = ABSENT
+
+        def shaped(numbers: np.ndarray) -> Tensor:
+            return torch.tensor(numbers, device="cpu").reshape(spec.shape)
+
+        return Finding(
+            value=shaped(values),
+            error=shaped(evidence.errors(-special.ndtri(tail))),
+            lower=shaped(spec.limits[0]),
+            upper=shaped(spec.limits[1]),
+            verdicts=tuple(verdicts),
+            names=spec.names,
+            _evidence=evidence,
+            _tail=tail,
+            _grouped=absent is not None,
+        )
 
     @staticmethod
     def _of_indexed(index: np.ndarray, excess: np.ndarray, count: int) -> "Finding":
         """Each limit is known exactly or not at all, so "met" needs every one to be seen."""
         largest = excess.max() if len(excess) else np.nan
         verdict = BROKEN if largest > 0 else MET if len(index) == count else UNDECIDED
-        value, error, lower, upper = torch.tensor([largest, 0, -np.inf, 0], dtype=torch.float64)
-        share = float(np.mean(excess > 0)) if len(excess) else np.nan
-        worst = int(index[excess.argmax()]) if len(excess) else None
-        names = ("worst excess",)
-        return Finding(value, error, lower, upper, (verdict,), names, broken=share, worst=worst)
+        value, error, lower, upper = torch.from_numpy(np.array([largest, 0, -np.inf, 0]))
+        return Finding(
+            value=value,
+            error=error,
+            lower=lower,
+            upper=upper,
+            verdicts=(verdict,),
+            names=("worst excess",),
+            broken=float(np.mean(excess > 0)) if len(excess) else np.nan,
+            worst=int(index[excess.argmax()]) if len(excess) else None,
+            _seen=len(index),
+        )
 
     @property
     def verdict(self) -> str:
         """For all the entries together."""
         return _together([self])
+
+    @property
+    def _violation(self) -> float:
+        """Infinite if an entry is unknown, unless that is for one group and others are known."""
+        limits = torch.stack([self.lower.flatten(), self.upper.flatten()]).numpy()
+        unknown = np.isnan(values := self.value.flatten().numpy())
+        if unknown.all() if self._grouped else unknown.any():
+            return np.inf
+        return float(violation(values[~unknown], limits[:, ~unknown]).max())
+
+    def _records(self, name: str) -> list[dict[str, Any]]:
+        values, evidence = self.value.flatten().numpy(), self._evidence
+        low, high, count = values, values, np.array([self._seen], float)
+        if evidence is not None:
+            # The worst of several sets has the evidence of only one.
+            own = np.isclose(evidence.values, values, rtol=0, atol=0, equal_nan=True)
+            low, high, count = np.where(
+                own, [*evidence.interval(self._tail), evidence.samples], np.nan
+            )
+        columns = {
+            "value": values,
+            "error": self.error.flatten(),
+            "interval_low": low,
+            "interval_high": high,
+            "confidence": np.full(len(values), round(1 - 2 * self._tail, 12)),
+            "lower": self.lower.flatten(),
+            "upper": self.upper.flatten(),
+            "count": count.round(6),
+        }
+        names = self.names or ([None] if len(values) == 1 else list(map(str, range(len(values)))))
+        lines = zip(*(column.tolist() for column in columns.values()), strict=True)
+        return [
+            {"constraint": name, "entry": entry}
+            | {key: n if math.isfinite(n) else None for key, n in zip(columns, line, strict=True)}
+            | {"verdict": verdict}
+            for entry, line, verdict in zip(names, lines, self.verdicts, strict=True)
+        ]
 
 
 class Evaluation(dict[str, Finding]):
@@ -79,19 +145,30 @@ class Evaluation(dict[str, Finding]):
 
     @property
     def violation(self) -> float:
-        """How far the worst entry's value is beyond its limits. Infinite if one had no samples."""
-        worst = 0.0
-        for finding in self.values():
-            limits = torch.stack([finding.lower.flatten(), finding.upper.flatten()]).numpy()
-            excess = violation(finding.value.flatten().numpy(), limits)
-            worst = max(worst, np.inf if np.isnan(excess).any() else float(excess.max()))
-        return worst
+        """How far the worst entry's value is beyond its limits.
+
+        Groups with no samples are left out. It is infinite if any other entry had none.
+        """
+        return max((finding._violation for finding in self.values()), default=0.0)
 
     def scalars(self, prefix: str = "constraints/") -> dict[str, float]:
         """The finite values and errors as a flat dict, named as in `Report.scalars`."""
-        shares = {f"{prefix}{n}/broken": f.broken for n, f in self.items() if f.broken is not None}
-        figures = _scalars(prefix, self, ["value", "error"], lambda _, number: np.isfinite(number))
-        return figures | {key: share for key, share in shares.items() if np.isfinite(share)}
+        columns = {
+            name: {"value": f.value.flatten().tolist(), "error": f.error.flatten().tolist()}
+            | ({} if f.broken is None else {"broken": [f.broken]})
+            for name, f in self.items()
+        }
+        return {key: n for key, n in _keyed(prefix, columns).items() if math.isfinite(n)}
+
+    def to_records(self) -> list[dict[str, Any]]:
+        """A dict for each entry, fit for strict JSON and for `pandas.DataFrame`.
+
+        The keys are constraint, entry, value, error, interval_low, interval_high, confidence,
+        lower, upper, count and verdict. `count` is the samples behind the entry, or behind its
+        rarer group, and with sample weights their effective number. What is infinite or not known
+        is None.
+        """
+        return [record for name, finding in self.items() for record in finding._records(name)]
 
     def __repr__(self) -> str:
         cells = {}
@@ -103,7 +180,8 @@ class Evaluation(dict[str, Finding]):
         for name, f in self.items():
             if f.worst is not None:
                 names[name] = (f"{f.broken:.2%} broken, worst at {f.worst}",)
-        return _table(["value", "error", "lower", "upper", "verdict"], cells, names)
+        urgency = {name: list(map(_ORDER.index, f.verdicts)) for name, f in self.items()}
+        return _table(["value", "error", "lower", "upper", "verdict"], cells, names, urgency)
 
 
 def _together(findings: Collection[Finding]) -> str:
@@ -112,10 +190,12 @@ def _together(findings: Collection[Finding]) -> str:
     Among many entries at their limits, one seems broken by chance. "Met" needs no correction,
     since it is wrong only if the verdict on a broken entry is.
     """
-    worst = worst_verdict(verdict for finding in findings for verdict in finding.verdicts)
+    worst = worst_verdict(v for finding in findings for v in finding.verdicts if v != ABSENT)
     if worst != BROKEN:
         return worst
-    count = sum(int((finding.error != 0).sum()) for finding in findings) or 1
+    count = (
+        sum(int(((finding.error != 0) & ~finding.value.isnan()).sum()) for finding in findings) or 1
+    )
     strict = (
         f._evidence.verdicts(f._tail / count) if f._evidence else f.verdicts for f in findings
     )
@@ -123,4 +203,4 @@ def _together(findings: Collection[Finding]) -> str:
 
 
 def worst_verdict(verdicts: Iterable[str]) -> str:
-    return max(verdicts, key=[MET, UNDECIDED, BROKEN].index, default=MET)
+    return max(verdicts, key=_ORDER.index, default=MET)

@@ -36,7 +36,7 @@ class Spec(NamedTuple):
 
     @property
     def rows(self) -> int:
-        return self.size if self.mix is None else self.mix.top.shape[1]
+        return self.size if self.mix is None else self.mix.rows
 
     def entries(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.mix is None else self.mix.entries(rows)
@@ -47,6 +47,32 @@ class Spec(NamedTuple):
     def all_of(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.mix is None else self.mix.all_of(rows)
 
+    def to_dict(self) -> dict[str, Any]:
+        """For a checkpoint, which keeps every array as floats."""
+        return self._asdict() | {"mix": self.mix and self.mix._asdict()}
+
+    @staticmethod
+    def from_dict(saved: dict[str, Any]) -> "Spec":
+        mix, names = saved["mix"], saved["names"]
+        if isinstance(mix, dict):
+            mix = _Mix(**mix | {"picks": mix["picks"].astype(int)})
+        elif mix is not None:
+            mix = _from_matrices(*mix)
+        shape, names = tuple(saved["shape"]), names and tuple(names)
+        return Spec(**saved | {"shape": shape, "mix": mix, "names": names})
+
+
+def _from_matrices(top: np.ndarray, bottom: np.ndarray | None = None) -> _Mix:
+    """Checkpoints up to format 3 have a factor for each entry and row, most of them 0."""
+    used = top != 0 if bottom is None else (top != 0) | (bottom != 0)
+    picks = used.nonzero()[1].reshape(len(top), -1)
+    return _Mix(
+        rows=top.shape[1],
+        picks=picks,
+        numerator=np.take_along_axis(top, picks, 1),
+        denominator=None if bottom is None else np.take_along_axis(bottom, picks, 1),
+    )
+
 
 class Reading(NamedTuple):
     """One constraint from one forward pass, row by row."""
@@ -54,11 +80,18 @@ class Reading(NamedTuple):
     spec: Spec
     value: Tensor  # with the graph
     figure: np.ndarray  # what is held to the limits; 0 where not seen
-    weight: np.ndarray
+    weight: np.ndarray  # by which figures pool. With sample weights, it is in their units
     suspect: bool  # its logits could be probabilities
     smooth: np.ndarray  # the numbers of `value`
     source: _Source
     indexed: tuple[np.ndarray, int] | None = None  # which of how many limits its entries are
+    share: bool = False  # each row is a share of samples
+    sample_count: np.ndarray | None = None  # where `weight` is a sum of sample weights
+
+    @property
+    def samples(self) -> np.ndarray:
+        """How many lie behind each row."""
+        return self.weight if self.sample_count is None else self.sample_count
 
     @property
     def mark(self) -> bytes:
@@ -91,9 +124,9 @@ def read(constraints: _Constraints, graph: bool = True) -> dict[str, Reading]:
 
 
 def _fields(constraint: Constraint) -> tuple[Any, ...]:
-    source = constraint._parts[1] if constraint._parts else constraint
-    limits = constraint.lower, constraint.upper
-    return source.value, source.weight, source.measured, *limits, constraint._source.suspect
+    rows, source = constraint._parts[1] if constraint._parts else constraint, constraint._source
+    limits, checks = (constraint.lower, constraint.upper), (c.found for c in source.checks)
+    return rows.value, rows.weight, rows.measured, *limits, source.suspect, source.counts, *checks
 
 
 def _read(constraint: Constraint, arrays: dict[int, np.ndarray], graph: bool) -> Reading:
@@ -110,9 +143,12 @@ def _read(constraint: Constraint, arrays: dict[int, np.ndarray], graph: bool) ->
                 "or detach it"
             )
     mix, source = constraint._parts or (None, constraint)
-    figure, weight, measured, lower, upper, suspect = (
+    figure, weight, measured, lower, upper, suspect, counts, *found = (
         arrays.get(id(field), field) for field in _fields(constraint)
     )
+    for check, (wrong, example) in zip(constraint._source.checks, found, strict=True):
+        if wrong:
+            raise ValueError(check.message.format(example))
     shape, rows, figure = tuple(constraint.value.shape), figure.shape, figure.flatten()
     limits = _limits(lower, upper, shape)
     if weight is None:
@@ -126,6 +162,10 @@ def _read(constraint: Constraint, arrays: dict[int, np.ndarray], graph: bool) ->
     if measured is not None:
         figure = np.where(weight > 0, _numbers("measured", measured, rows), 0)
         _check_finite("measured", figure)
+    if constraint.share and (constraint.weight is None or not (abs(figure - 0.5) <= 0.5).all()):
+        raise ValueError(
+            "share=True needs figures from 0 to 1, and as weight the number of samples behind each"
+        )
     if graph and not source.value.requires_grad and weight.any():
         raise ValueError(
             "the value has no autograd graph, so it could never be enforced. Look for detach(), "
@@ -135,18 +175,26 @@ def _read(constraint: Constraint, arrays: dict[int, np.ndarray], graph: bool) ->
     if names is not None and len(names) != limits.shape[1]:
         raise ValueError(f"it has {limits.shape[1]} entries, but {len(names)} names")
     spec = Spec(
-        shape,
-        limits,
-        bool(constraint.sampled),
-        measured is None,
-        mix,
-        names,
-        constraint._kind,
-        constraint._source.clustered,
+        shape=shape,
+        limits=limits,
+        sampled=bool(constraint.sampled),
+        smooth=measured is None,
+        mix=mix,
+        names=names,
+        kind=constraint._kind,
+        clustered=constraint._source.clustered,
     )
-    index = _index(constraint)
     return Reading(
-        spec, source.value, figure, weight, bool(suspect), smooth, constraint._source, index
+        spec=spec,
+        value=source.value,
+        figure=figure,
+        weight=weight,
+        suspect=bool(suspect),
+        smooth=smooth,
+        source=constraint._source,
+        indexed=_index(constraint),
+        share=bool(constraint.share) or spec.kind in ("rates", "counts"),
+        sample_count=None if counts is None else counts.flatten(),
     )
 
 

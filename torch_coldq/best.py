@@ -54,7 +54,7 @@ class BestFeasible:
             (tally := _Tally()).add(None, constraints)
             constraints = tally.result()
         for name, finding in constraints.items():
-            if finding.value.isnan().any():
+            if finding.value.isnan().any() and math.isinf(finding._violation):
                 raise ValueError(f"constraint {name!r} has an entry with no validation samples")
         met = constraints.violation <= self._tolerance
         if not (met and loss < self.loss) or (self._require_met and constraints.verdict != MET):

@@ -1,19 +1,24 @@
-"""Limits on how often a model says yes, and on how far it drifts from a reference."""
+"""Limits on how often a model says yes, and on how far it drifts from a reference.
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+`groups`, `members`, `sample_weight`, `classes`, `multilabel` and `dim` are as in `rates`, and
+`bound` may list one for each entry. `mask` is nonzero at the tokens or pixels that count.
+"""
 
-import numpy as np
+from collections.abc import Iterable
+from typing import Any, cast
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ._arrays import norm
-from ._checks import check_number
-from ._predictions.batch import as_tensor, precise, shares, weighted_means
-from ._predictions.chunks import divergence, total
-from ._predictions.logits import axis_of, describe, doubt, predict, read_mask
-from .constraint import Constraint
+from ._arrays import moved, norm
+from ._checks import check_bounds, check_number
+from ._predictions.batch import as_tensor, precise
+from ._predictions.chunks import divergences
+from ._predictions.groups import Counts
+from ._predictions.logits import Classes, axis_of, describe, doubt, predict, read_mask
+from ._predictions.means import Bound, Layout, average, limit, rate, read_population
+from .constraint import Constraint, _Check
 
 __all__ = ["expected_cost", "kl_divergence", "positive_rate", "weight_distance"]
 
@@ -21,43 +26,49 @@ __all__ = ["expected_cost", "kl_divergence", "positive_rate", "weight_distance"]
 def positive_rate(
     logits: Tensor,
     *,
-    bound: float | Sequence[float],
+    bound: Bound,
+    classes: Classes = None,
+    groups: Any = None,
+    members: Any = None,
+    num_groups: Counts = None,
+    categories: Any = None,
+    sample_weight: Any = None,
     multilabel: bool | None = None,
     dim: int | None = None,
     mask: Any = None,
 ) -> Constraint:
     """The share of samples with `logits > 0` is at most `bound`.
 
-    With a logit for each class, each class's share of the predictions is, and `bound` may list one
-    for each. Two classes under one bound are a binary classifier: it limits the second.
-
-    `multilabel` and `dim` are as in `rates`. `mask` is nonzero at the tokens or pixels that count.
+    With a logit for each class, each class's share of the predictions is. Two classes are a binary
+    classifier, whose second is limited, unless `classes` names both, or `bound` lists one for each
+    and there are no groups.
 
     Example:
         >>> logits = torch.tensor([2.0, -1.0, -1.0, -3.0], requires_grad=True)
         >>> positive_rate(logits, bound=0.1).measured
         tensor(0.2500)
     """
-    listed = np.ndim(bound) > 0
-    predictions = predict(logits, multilabel, dim, mask=mask, both=listed)
-    soft, seen = predictions.soft, predictions.seen
-    upper = [check_number("bound", b, zero=True) for b in (bound if listed else [bound])]  # type: ignore[union-attr]
-    limit = Constraint(
-        weighted_means(soft, seen).squeeze(0),
-        upper=upper if listed else upper[0],
-        sampled=True,
-        weight=soft.shape[1] if mask is None else seen.sum(1).squeeze(0),
-        measured=shares(predictions.hard, seen).squeeze(0).to(soft.dtype),
-        names=predictions.names(),
+    bound = check_bounds("bound", bound)
+    both = isinstance(bound, list) and groups is None and members is None
+    predictions = predict(logits, multilabel, dim, mask=mask, classes=classes, both=both)
+    population = read_population(
+        predictions, groups, members, num_groups, categories, sample_weight
     )
-    return limit._marked("rates", predictions.source)
+    found = rate(predictions, predictions.seen, population, upper=bound)
+    found.measured = cast(Tensor, found.measured).to(found.value.dtype)
+    return found
 
 
 def expected_cost(
     logits: Tensor,
     costs: Any,
     *,
-    bound: float,
+    bound: Bound,
+    groups: Any = None,
+    members: Any = None,
+    num_groups: Counts = None,
+    categories: Any = None,
+    sample_weight: Any = None,
     multilabel: bool | None = None,
     dim: int | None = None,
     mask: Any = None,
@@ -69,33 +80,36 @@ def expected_cost(
     With logits for each token or pixel, the mean is over those.
     """
     predictions = predict(logits, multilabel, dim, mask=mask, both=True)
+    population = read_population(
+        predictions, groups, members, num_groups, categories, sample_weight
+    )
     soft, seen, positions = predictions.soft, predictions.seen, predictions.positions
-    costs, tail = as_tensor("costs", costs).to(soft), (len(soft),)
-    shapes = [(*positions, *tail), *([tuple(positions)] if predictions.binary else [tail])]
+    costs, tail = as_tensor("costs", costs, soft.device).to(soft.dtype), (len(soft),)
+    shapes = [(*positions, *tail), tuple(positions) if len(soft) == 1 else tail]
     if costs.shape not in shapes:
         raise ValueError(
             f"costs must have shape {shapes[1]} or {shapes[0]}, got {tuple(costs.shape)}"
         )
     costs = costs.reshape(-1, len(soft)).T.where(seen, 0)
-    count = soft.shape[1] if mask is None else int(seen.any(0).sum())
-    limit = Constraint(
-        (costs * soft).sum() / max(count, 1),
-        upper=check_number("bound", bound, zero=True),
-        sampled=True,
-        weight=count,
-        measured=(costs.detach() * predictions.hard).sum() / max(count, 1),
-    )
-    return limit._marked("cost", predictions.source)
+    smooth, spent = ((costs * chosen).sum(0, keepdim=True) for chosen in (soft, predictions.hard))
+    dearest = costs.detach().clamp(min=0).sum(0) if multilabel else costs.detach().amax(0)
+    means = average(smooth, spent, seen.any(0, keepdim=True), population, ceilings=dearest)
+    return limit(means, "cost", population.names, upper=check_bounds("bound", bound))
 
 
 def kl_divergence(
     logits: Tensor,
     reference_logits: Tensor,
     *,
-    bound: float,
-    mask: Tensor | None = None,
+    bound: Bound,
+    groups: Any = None,
+    members: Any = None,
+    num_groups: Counts = None,
+    categories: Any = None,
+    sample_weight: Any = None,
     multilabel: bool | None = None,
     dim: int | None = None,
+    mask: Any = None,
 ) -> Constraint:
     """KL(reference ‖ model), in nats per sample or token, is at most `bound`.
 
@@ -109,7 +123,7 @@ def kl_divergence(
     Example:
         >>> logits = torch.zeros(2, 5, 100, requires_grad=True)
         >>> kl_divergence(logits, torch.zeros(2, 5, 100), bound=0.02, mask=torch.ones(2, 5)).weight
-        10
+        tensor(10)
     """
     if logits.shape != reference_logits.shape:
         raise ValueError(
@@ -121,26 +135,37 @@ def kl_divergence(
         if convolved or (logits.ndim > 3 and (mask is None or logits.shape[1] == logits.shape[-1])):
             doubt(logits, "with the classes along the last dimension. Say where they are with dim=")
     axis = logits.ndim - 1 if dim is None else axis_of(logits, dim)
-    pair = [logits, reference_logits.detach()]
+    pair = [logits, moved(reference_logits.detach(), logits.device)]
     pair = [side[:, None] if side.ndim == 1 else side.movedim(axis, -1) for side in pair]
     positions, exclusive = pair[0].shape[:-1], pair[0].shape[-1] > 1 and not multilabel
     source, theirs = (
         describe(s, axis, exclusive, multilabel is None) for s in (logits, reference_logits)
     )
-    if mask is not None and (mask := read_mask(mask, logits.device)).shape != positions:
+    checks: tuple[_Check, ...] = ()
+    if mask is not None:
+        mask, checks = read_mask(mask, logits.device)
+    seen = logits.new_ones(positions, dtype=torch.bool) if mask is None else mask
+    if seen.shape != positions:
         raise ValueError(
-            f"mask must have shape {tuple(positions)}, got {tuple(mask.shape)}. If the classes are "
+            f"mask must have shape {tuple(positions)}, got {tuple(seen.shape)}. If the classes are "
             f"not along dimension {axis}, pass dim="
         )
-    count = positions.numel() if mask is None else int(mask.sum())
-    if not exclusive:  # each is a position with two classes
-        mask = mask if mask is None else mask[..., None].expand(pair[0].shape)
-        pair = [pad(side[..., None], (1, 0)) for side in pair]
-    value = total(divergence, pair[0], pair[1], mask) / max(count, 1)
-    limit = Constraint(
-        value, upper=check_number("bound", bound, zero=True), sampled=True, weight=count
+    suspects = [moved(s.suspect, logits.device) for s in (source, theirs) if s.suspect is not None]
+    source = source._replace(
+        suspect=torch.stack(suspects).any() if suspects else None,
+        clustered=positions[1:].numel() > 1,
+        checks=checks,
     )
-    return limit._marked("kl", source._replace(suspect=source.suspect | theirs.suspect))
+    layout = Layout(positions=positions, seen=seen.reshape(1, -1), source=source)
+    population = read_population(layout, groups, members, num_groups, categories, sample_weight)
+    if exclusive:
+        each = divergences(pair[0], pair[1], mask)
+    else:  # each column is a position with two classes
+        mask = mask if mask is None else mask[..., None].expand(pair[0].shape)
+        new, old = (pad(side[..., None], (1, 0)) for side in pair)
+        each = divergences(new, old, mask).sum(-1)
+    means = average(each.reshape(1, -1), None, layout.seen, population)
+    return limit(means, "kl", population.names, upper=check_bounds("bound", bound))
 
 
 def weight_distance(
@@ -157,5 +182,5 @@ def weight_distance(
     pairs = list(zip(params, reference, strict=True))
     if any(p.numel() and p.data_ptr() == r.data_ptr() for p, r in pairs if p.requires_grad):
         raise ValueError("reference shares memory with params, so it moves with them: clone it")
-    norms = [norm(precise(p) - r.detach().to(p.device)).to(params[0].device) for p, r in pairs]
+    norms = [norm(precise(p) - moved(r.detach(), p.device)).to(params[0].device) for p, r in pairs]
     return Constraint(norm(torch.stack(norms)), upper=check_number("bound", bound, zero=True))

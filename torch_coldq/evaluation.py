@@ -8,19 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._arrays import to_host
 from ._checks import ConstraintWarning, check_number
-from ._evidence import BROKEN, MET, UNDECIDED, weigh
+from ._evidence import ABSENT, BROKEN, MET, UNDECIDED, weigh
 from ._findings import Evaluation, Finding
 from ._indexed import Visits, worst
+from ._moments import Moments
 from ._predictions.batch import evaluating
-from ._reading import Spec, read
+from ._reading import Reading, Spec, read
 from ._torch.padding import paddings
 from ._torch.ranks import Ranks
 from .constraint import _Constraints
 
-__all__ = ["BROKEN", "MET", "UNDECIDED", "Evaluation", "Finding", "evaluate"]
+__all__ = ["ABSENT", "BROKEN", "MET", "UNDECIDED", "Evaluation", "Finding", "evaluate"]
 
-_FEWEST_SAMPLES = 30  # with logits between 0 and 1, before those are taken for probabilities
+_FEWEST_LOGITS = 100  # all between 0 and 1, before those are taken for probabilities
 
 
 def evaluate(
@@ -34,9 +36,10 @@ def evaluate(
     """Measure constraints over all the batches, in evaluation mode and without gradients.
 
     An entry is "met" if its whole confidence interval is within its limits, and "broken" if none
-    of it is. A share of samples gets its interval from its counts, unless the batches differ more
-    than those explain. Any other value gets it from the spread between batches, so it needs five
-    or more, in no particular order.
+    of it is. A ready-made constraint gets its interval from its samples, as does one marked as a
+    `share`, unless the batches differ more than those explain. Any other sampled value gets it
+    from the spread between batches, so it needs five or more, in no particular order. An exact
+    constraint is judged by its worst batch. A group that never occurs is "absent".
 
     In a distributed job every rank calls it, on its own share of the data. All get one result.
     Samples that a loader repeats to even out the ranks count once.
@@ -70,19 +73,39 @@ def evaluate(
 
 
 class _Batch(NamedTuple):
-    name: str
     spec: Spec
     figure: np.ndarray
     weight: np.ndarray
-    suspect: bool
+    share: bool
+    moments: Moments | None
+    present: np.ndarray | None  # with groups: whether each row's has any sample
+    suspects: int  # its logits, if they could be probabilities. Otherwise 0
     mark: bytes  # equal for two readings of the same samples
+
+    @staticmethod
+    def of(reading: Reading, spec: Spec) -> "_Batch":
+        samples, moments, present = reading.source.samples, None, None
+        if samples is not None and (samples.weights is not None or not reading.share):
+            moments = Moments.of(samples)
+        if samples is not None and samples.members is not None:
+            present = np.resize(to_host(samples.members.any(1)) > 0, spec.rows)
+        return _Batch(
+            spec=spec,
+            figure=reading.figure,
+            weight=reading.weight,
+            share=reading.share,
+            moments=moments,
+            present=present,
+            suspects=reading.source.size * reading.suspect,
+            mark=reading.mark,
+        )
 
 
 class _Tally:
     """An evaluation in the making, for loops that something else drives."""
 
     def __init__(self) -> None:
-        self.batches: list[_Batch] = []
+        self.batches: dict[str, list[_Batch]] = {}
         self.visits: list[tuple[str, Visits]] = []
         self.losses: list[float] = []
 
@@ -91,16 +114,18 @@ class _Tally:
             if r.indexed:
                 self.visits.append((name, Visits.of(r)))
             else:
-                self.batches.append(_Batch(name, r.spec, r.figure, r.weight, r.suspect, r.mark))
+                batches = self.batches.setdefault(name, [])
+                alike = batches and _alike(batches[0].spec, r.spec)  # then one copy serves all
+                batches.append(_Batch.of(r, batches[0].spec if alike else r.spec))
         if loss is not None:
             self.losses.append(float(loss.detach() if isinstance(loss, Tensor) else loss))
 
     def result(self, ranks: Ranks | None = None, confidence: float = 0.95) -> Evaluation:
         tallies = [self] if ranks is None else ranks.gather(self)
         by_name: dict[str, list[_Batch]] = {}
-        for batch in (batch for tally in tallies for batch in tally.batches):
-            by_name.setdefault(batch.name, []).append(batch)
-        evaluation = Evaluation({name: _finding(b, confidence) for name, b in by_name.items()})
+        for name, batches in (pair for tally in tallies for pair in tally.batches.items()):
+            by_name.setdefault(name, []).extend(batches)
+        evaluation = Evaluation({n: _finding(n, b, confidence) for n, b in by_name.items()})
         visits = [pair for tally in tallies for pair in tally.visits]
         for name in dict(visits):
             own = [some for other, some in visits if other == name]
@@ -112,28 +137,37 @@ class _Tally:
         return evaluation
 
 
-def _finding(batches: list[_Batch], confidence: float) -> Finding:
-    name, spec = batches[0].name, batches[0].spec
-    for other in (batch.spec for batch in batches):
-        if (other.shape, other.names, other.limits.tolist()) != (
-            spec.shape,
-            spec.names,
-            spec.limits.tolist(),
-        ):
-            raise ValueError(
-                f"constraint {name!r}: its shape, names or limits differ between batches. For "
-                "groups, list them all in categories"
-            )
+def _alike(one: Spec, other: Spec) -> bool:
+    same = (one.shape, one.rows, one.names) == (other.shape, other.rows, other.names)
+    return same and np.array_equal(one.limits, other.limits)
+
+
+def _finding(name: str, batches: list[_Batch], confidence: float) -> Finding:
+    spec = batches[0].spec
+    if not all(batch.spec is spec or _alike(batch.spec, spec) for batch in batches):
+        raise ValueError(
+            f"constraint {name!r}: its shape, names or limits differ between batches. For "
+            "groups, list them all in categories"
+        )
+    if len({(batch.share, batch.moments is None, batch.present is None) for batch in batches}) > 1:
+        raise ValueError(
+            f"constraint {name!r} is of another kind in some batches than in others. Give "
+            "sample_weight or share in all of them, or in none"
+        )
     batches = _once(batches)
-    figures, weights = np.array([(batch.figure, batch.weight) for batch in batches]).swapaxes(0, 1)
-    if all(batch.suspect for batch in batches) and weights.sum() >= _FEWEST_SAMPLES:
+    suspects = [batch.suspects for batch in batches]
+    if all(suspects) and sum(suspects) >= _FEWEST_LOGITS:
         warnings.warn(
             f"constraint {name!r} had only logits between 0 and 1. If they are probabilities, it "
             "measures the wrong thing: pass the scores from before the sigmoid or softmax",
             ConstraintWarning,
             stacklevel=4,
         )
-    return Finding._of(weigh(spec, figures, weights), confidence)
+    figures, weights = np.array([(batch.figure, batch.weight) for batch in batches]).swapaxes(0, 1)
+    moments = [batch.moments for batch in batches if batch.moments is not None]
+    present = [batch.present for batch in batches if batch.present is not None]
+    evidence = weigh(spec, figures, weights, batches[0].share, moments)
+    return Finding._of(evidence, confidence, ~spec.all_of(np.any(present, 0)) if present else None)
 
 
 def _once(batches: list[_Batch]) -> list[_Batch]:

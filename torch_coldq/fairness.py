@@ -1,15 +1,18 @@
 """Group fairness limits for a classifier, from one mini-batch.
 
 Each limit holds for the hard predictions, in the units of fairlearn's metric of the same name,
-while the probabilities supply the gradient.
+while the probabilities supply the gradient. `bound` may list one for each entry.
 
 - `logits` has one number for each sample, positive for "yes", or one for each class. With more than
-  two classes, the limit holds for each class against the rest. `multilabel` and `dim` are as in
-  `rates`. Where there are no labels to mark padding, `mask` is nonzero at the positions that count.
-- `groups` gives each sample's group: a tensor, list, or NumPy or pandas column, or several columns
+  two classes, the limit holds for each class against the rest. `classes`, `sample_weight`,
+  `multilabel` and `dim` are as in `rates`. Where there are no labels to mark padding, `mask` is
+  nonzero at the positions that count.
+- `groups` gives each sample's group: a tensor, a list or a data frame's column, or several columns
   for their intersections. A batch may lack some groups, so say which there are. Give `num_groups`
   for groups numbered from 0, or list them in `categories`. A pandas category lists its own. With
   several columns, give one count or list for each.
+- `members`, in place of `groups`, is a (samples, groups) table of yes and no. So groups may
+  overlap, and a sample may have none. A dict or data frame names the groups, or `categories` does.
 
 A gap has one entry for each pair of groups, in the order (0, 1), (0, 2), ..., (1, 2), ...
 """
@@ -22,11 +25,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._checks import check_number, check_shares
-from ._predictions.batch import column, shares, weighted_means
-from ._predictions.groups import Counts, Groups, find_groups
-from ._predictions.logits import Predictions, predict
-from .constraint import Constraint, _Mix
+from ._arrays import moved
+from ._checks import check_bounds, check_shares
+from ._predictions.batch import column
+from ._predictions.groups import Counts
+from ._predictions.logits import Classes, Predictions, predict
+from ._predictions.means import (
+    Bound,
+    Layout,
+    Population,
+    average,
+    entry_names,
+    limit,
+    read_population,
+)
+from .constraint import Constraint, _Mix, _Source
 
 __all__ = [
     "bounded_group_loss",
@@ -36,14 +49,19 @@ __all__ = [
     "equalized_odds",
 ]
 
+_MOST_PAIRS = 100_000  # far more than a step can solve for, and still quick to list
+
 
 def demographic_parity(
     logits: Tensor,
-    groups: Any,
+    groups: Any = None,
     *,
+    bound: Bound,
+    members: Any = None,
     num_groups: Counts = None,
     categories: Any = None,
-    bound: float,
+    sample_weight: Any = None,
+    classes: Classes = None,
     multilabel: bool | None = None,
     dim: int | None = None,
     mask: Any = None,
@@ -57,18 +75,23 @@ def demographic_parity(
         >>> gap.names, gap.measured
         (['f − m'], tensor([-0.5000], dtype=torch.float64))
     """
-    return _compare(
-        predict(logits, multilabel, dim, mask=mask), None, (groups, num_groups, categories), bound
+    predictions = predict(logits, multilabel, dim, mask=mask, classes=classes)
+    population = read_population(
+        predictions, groups, members, num_groups, categories, sample_weight
     )
+    return _compare(predictions, population, {"": predictions.seen}, bound)
 
 
 def demographic_parity_ratio(
     logits: Tensor,
-    groups: Any,
+    groups: Any = None,
     *,
+    bound: Bound,
+    members: Any = None,
     num_groups: Counts = None,
     categories: Any = None,
-    bound: float,
+    sample_weight: Any = None,
+    classes: Classes = None,
     multilabel: bool | None = None,
     dim: int | None = None,
     mask: Any = None,
@@ -79,40 +102,46 @@ def demographic_parity_ratio(
     the least of them is fairlearn's ratio.
     """
     check_shares("bound", bound)
-    return _compare(
-        predict(logits, multilabel, dim, mask=mask),
-        None,
-        (groups, num_groups, categories),
-        bound,
-        ratio=True,
+    predictions = predict(logits, multilabel, dim, mask=mask, classes=classes)
+    population = read_population(
+        predictions, groups, members, num_groups, categories, sample_weight
     )
+    return _compare(predictions, population, {"": predictions.seen}, bound, ratio=True)
 
 
 def equal_opportunity(
     logits: Tensor,
     labels: Any,
-    groups: Any,
+    groups: Any = None,
     *,
+    bound: Bound,
+    members: Any = None,
     num_groups: Counts = None,
     categories: Any = None,
-    bound: float,
+    sample_weight: Any = None,
+    classes: Classes = None,
     multilabel: bool | None = None,
     dim: int | None = None,
 ) -> Constraint:
     """Any two groups' true positive rates, or recalls of a class, differ by at most `bound`."""
-    predictions = predict(logits, multilabel, dim, labels=labels)
-    among = {"": predictions.truth}
-    return _compare(predictions, among, (groups, num_groups, categories), bound)
+    predictions = predict(logits, multilabel, dim, labels=labels, classes=classes)
+    population = read_population(
+        predictions, groups, members, num_groups, categories, sample_weight
+    )
+    return _compare(predictions, population, {"": predictions.truth}, bound)
 
 
 def equalized_odds(
     logits: Tensor,
     labels: Any,
-    groups: Any,
+    groups: Any = None,
     *,
+    bound: Bound,
+    members: Any = None,
     num_groups: Counts = None,
     categories: Any = None,
-    bound: float,
+    sample_weight: Any = None,
+    classes: Classes = None,
     multilabel: bool | None = None,
     dim: int | None = None,
 ) -> Constraint:
@@ -120,19 +149,24 @@ def equalized_odds(
 
     The entries for the true positive rates come first.
     """
-    predictions = predict(logits, multilabel, dim, labels=labels)
+    predictions = predict(logits, multilabel, dim, labels=labels, classes=classes)
+    population = read_population(
+        predictions, groups, members, num_groups, categories, sample_weight
+    )
     truth = predictions.truth
     among = {"true positives, ": truth, "false positives, ": predictions.seen & ~truth}
-    return _compare(predictions, among, (groups, num_groups, categories), bound)
+    return _compare(predictions, population, among, bound)
 
 
 def bounded_group_loss(
     losses: Tensor,
-    groups: Any,
+    groups: Any = None,
     *,
+    bound: Bound,
+    members: Any = None,
     num_groups: Counts = None,
     categories: Any = None,
-    bound: float,
+    sample_weight: Any = None,
     measured: Tensor | None = None,
 ) -> Constraint:
     """Each group's mean loss is at most `bound`.
@@ -140,81 +174,62 @@ def bounded_group_loss(
     Args:
         losses: One for each sample, as from `reduction="none"`.
         measured: A figure for each sample to bound in place of `losses`, which then only supply
-            the gradient. `(logits > 0) != labels` bounds each group's error rate.
+            the gradient. `(logits > 0) != labels` bounds each group's error rate: a mean of
+            booleans is a share, and is judged as one.
     """
     losses = column("losses", losses)
-    members, names = find_groups(groups, num_groups, categories, losses)
+    everyone = torch.ones_like(losses, dtype=torch.bool)[None]
+    layout = Layout(positions=losses.shape, seen=everyone, source=_Source())
+    population = read_population(layout, groups, members, num_groups, categories, sample_weight)
+    names, kind = _group_names(population), ""
     if measured is not None:
-        measured = weighted_means(column("measured", measured, losses).to(losses), members)
-    return Constraint(
-        weighted_means(losses, members),
-        upper=check_number("bound", bound, zero=True),
-        sampled=True,
-        weight=members.sum(1),
-        measured=measured,
-        names=names,
-    )
+        measured = moved(column("measured", measured, len(losses)), losses.device)[None]
+        kind = "rates" if measured.dtype == torch.bool else ""
+        measured = measured if kind else measured.to(losses)
+    means = average(losses[None], measured, everyone, population)
+    return limit(means, kind, names, upper=check_bounds("bound", bound))
+
+
+def _group_names(population: Population) -> list[str]:
+    if population.names is None:
+        raise TypeError("say who is in which group: give groups, or members")
+    return population.names
 
 
 def _compare(
     predictions: Predictions,
-    among: dict[str, Tensor] | None,
-    groups: tuple[Any, Counts, Any],
-    bound: float,
+    population: Population,
+    among: dict[str, Tensor],
+    bound: Bound,
     ratio: bool = False,
 ) -> Constraint:
     """Limit the gap or ratio between groups' rates, for each class and each set of samples."""
-    bound = check_number("bound", bound, zero=True)
-    soft, hard = predictions.soft[:, None], predictions.hard[:, None]
-    among, (members, names) = among or {"": predictions.seen}, _members(predictions, *groups)
+    bound, names = check_bounds("bound", bound), _group_names(population)
     if len(names) < 2:
         raise ValueError(f"a gap needs at least 2 groups, got {names}. List them all in categories")
-    sets = [members & mask[:, None] for mask in among.values()]
-    members = torch.cat(sets, 1).expand(len(soft), -1, -1)
-    counts = members.sum(-1).flatten()
-    rates = Constraint(
-        weighted_means(soft, members).flatten(),
-        weight=counts,
-        measured=(hard := shares(hard, members).flatten()),
-    )
-    first, second, mix = _pairs(len(soft) * len(among), len(names), ratio)
-
-    def combine(rows: Tensor) -> Tensor:
-        return rows[first] / rows[second].clamp(min=1e-12) if ratio else rows[first] - rows[second]
-
+    mix = _pairs(len(predictions.soft) * len(among), len(names), ratio)
+    sets = torch.stack(list(among.values()), 1)
+    means = average(predictions.soft[:, None], predictions.hard[:, None], sets, population)
     pairs = list((itertools.permutations if ratio else itertools.combinations)(names, 2))
     entries = [f"{kind}{a} {'/' if ratio else '−'} {b}" for kind in among for a, b in pairs]
-    limit = Constraint(
-        combine(rates.value),
-        *((bound, None) if ratio else (-bound, bound)),
-        sampled=True,
-        weight=torch.minimum(counts[first], counts[second]),
-        measured=combine(hard),
-        names=predictions.names(entries),
-    )
-    return limit._marked("rates", predictions.source, (mix, rates))
+    lower, upper = (bound, None) if ratio else (np.negative(bound).tolist(), bound)
+    named = entry_names(predictions.names, entries)
+    return limit(means, "rates", named, lower=lower, upper=upper, mix=mix)
 
 
-def _members(predictions: Predictions, groups: Any, count: Counts, categories: Any) -> Groups:
-    """Of each position, from a group for each position or for each sample."""
-    positions, like = predictions.positions, predictions.soft[0]
-    if len(positions) > 1 and getattr(groups, "shape", None) == positions:
-        groups = groups.reshape(-1)
-        if isinstance(groups, Tensor):  # padding may hold anything
-            groups = groups.to(like.device) * predictions.seen.any(0)
-        return find_groups(groups, count, categories, like)
-    members, names = find_groups(groups, count, categories, like[: positions[0]])
-    return Groups(predictions.spread(members), names)
-
-
-@functools.cache
-def _pairs(families: int, size: int, ratio: bool) -> tuple[np.ndarray, np.ndarray, _Mix]:
-    pick = itertools.permutations if ratio else itertools.combinations
-    spans = [range(family * size, (family + 1) * size) for family in range(families)]
-    first, second = np.array([pair for span in spans for pair in pick(span, 2)]).T
-    rows = np.eye(families * size)
-    return (
-        first,
-        second,
-        _Mix(rows[first], rows[second]) if ratio else _Mix(rows[first] - rows[second]),
+@functools.lru_cache(32)
+def _pairs(families: int, size: int, ratio: bool) -> _Mix:
+    """Of `size` groups, within each family of rows."""
+    if (count := families * size * (size - 1) // (1 if ratio else 2)) > _MOST_PAIRS:
+        raise ValueError(
+            f"{size:,} groups make {count:,} pairs to compare, far beyond max_constraints. Merge "
+            "groups, put numbers in bins, choose some classes, or limit each group's own rate: "
+            "the functions in rates and budgets take groups="
+        )
+    pairs = np.argwhere(~np.eye(size, dtype=bool) if ratio else ~np.tri(size, dtype=bool))
+    return _Mix(
+        rows=families * size,
+        picks=(size * np.arange(families)[:, None, None] + pairs).reshape(-1, 2),
+        numerator=np.array([1.0, 0.0 if ratio else -1.0]),
+        denominator=np.array([0.0, 1.0]) if ratio else None,
     )

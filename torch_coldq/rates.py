@@ -1,17 +1,20 @@
 """Limits on a classifier's errors, from one mini-batch.
 
 Each holds for the hard predictions, and equals scikit-learn's metric, while the probabilities
-supply the gradient. `bound` is a floor for what should be high, and otherwise a ceiling.
+supply the gradient. `bound` is a floor for what should be high, and otherwise a ceiling. It may
+list one for each entry.
 
-`logits` has one number for each sample, positive for "yes", or one for each class. With more than
-two classes there is an entry for each class against the rest, and `bound` may list one for each.
-With `multilabel`, each column is a yes or no of its own, with an entry and a column of labels.
+- `logits` has one number for each sample, positive for "yes", or one for each class. With more
+  than two classes there is an entry for each class against the rest, or for each of `classes`.
+  With `multilabel`, each column is a yes or no of its own, with an entry and a column of labels.
+- With `groups` or `members`, which are as in `fairness`, there is an entry for each group: first
+  those of one class, then those of the next.
+- `sample_weight` is how much each sample counts, in any units, as in scikit-learn.
 
 Logits may be for each token or pixel. The labels' shape shows where the classes are, or `dim`
 says so. A label of −100 does not count.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,20 +22,33 @@ import torch
 from torch import Tensor
 
 from ._checks import check_number, check_shares
-from ._predictions.batch import shares, weighted_means
-from ._predictions.logits import Predictions, predict
+from ._predictions.groups import Counts
+from ._predictions.logits import Classes, Predictions, predict
+from ._predictions.means import (
+    Bound,
+    Population,
+    average,
+    entry_names,
+    limit,
+    rate,
+    read_population,
+)
 from .constraint import Constraint, _Mix
 
 __all__ = ["churn", "f_score", "false_positive_rate", "precision", "recall"]
-
-_Bound = float | Sequence[float]
 
 
 def recall(
     logits: Tensor,
     labels: Any,
     *,
-    bound: _Bound,
+    bound: Bound,
+    classes: Classes = None,
+    groups: Any = None,
+    members: Any = None,
+    num_groups: Counts = None,
+    categories: Any = None,
+    sample_weight: Any = None,
     multilabel: bool | None = None,
     dim: int | None = None,
 ) -> Constraint:
@@ -42,107 +58,143 @@ def recall(
         >>> logits = torch.tensor([2.0, -1.0, 1.0, 3.0], requires_grad=True)
         >>> recall(logits, [1, 1, 0, 0], bound=0.9).measured
         tensor(0.5000, dtype=torch.float64)
+        >>> recall(logits, [1, 1, 0, 0], bound=0.9, sample_weight=[3, 1, 1, 1]).measured
+        tensor(0.7500, dtype=torch.float64)
     """
-    predictions = predict(logits, multilabel, dim, labels=labels)
-    return _rate(predictions, predictions.truth, check_shares("bound", bound), None)
+    predictions = predict(logits, multilabel, dim, labels=labels, classes=classes)
+    population = read_population(
+        predictions, groups, members, num_groups, categories, sample_weight
+    )
+    return rate(predictions, predictions.truth, population, lower=check_shares("bound", bound))
 
 
 def false_positive_rate(
     logits: Tensor,
     labels: Any,
     *,
-    bound: _Bound,
+    bound: Bound,
+    classes: Classes = None,
+    groups: Any = None,
+    members: Any = None,
+    num_groups: Counts = None,
+    categories: Any = None,
+    sample_weight: Any = None,
     multilabel: bool | None = None,
     dim: int | None = None,
 ) -> Constraint:
-    """At most `bound` of the negatives are called positive."""
-    predictions = predict(logits, multilabel, dim, labels=labels)
+    """At most `bound` of the negatives are called positive.
+
+    Example:
+        >>> logits, labels = torch.tensor([2.0, -1.0, -1.0], requires_grad=True), [0, 0, 0]
+        >>> topics = {"faith": [1, 1, 0], "age": [1, 0, 0]}
+        >>> alarms = false_positive_rate(logits, labels, members=topics, bound=0.2)
+        >>> alarms.names, alarms.measured.tolist()
+        (['faith', 'age'], [0.5, 1.0])
+    """
+    predictions = predict(logits, multilabel, dim, labels=labels, classes=classes)
+    population = read_population(
+        predictions, groups, members, num_groups, categories, sample_weight
+    )
     negatives = predictions.seen & ~predictions.truth
-    return _rate(predictions, negatives, None, check_shares("bound", bound))
+    return rate(predictions, negatives, population, upper=check_shares("bound", bound))
 
 
 def precision(
     logits: Tensor,
     labels: Any,
     *,
-    bound: _Bound,
+    bound: Bound,
+    classes: Classes = None,
+    groups: Any = None,
+    members: Any = None,
+    num_groups: Counts = None,
+    categories: Any = None,
+    sample_weight: Any = None,
     multilabel: bool | None = None,
     dim: int | None = None,
 ) -> Constraint:
     """At least `bound` of the positive predictions are right. With none, it is 0."""
-    return _ratio(predict(logits, multilabel, dim, labels=labels), [1, 1], bound)
+    predictions = predict(logits, multilabel, dim, labels=labels, classes=classes)
+    population = read_population(
+        predictions, groups, members, num_groups, categories, sample_weight
+    )
+    return _ratio(predictions, population, [1, 1], bound)
 
 
 def f_score(
     logits: Tensor,
     labels: Any,
     *,
-    bound: _Bound,
+    bound: Bound,
     beta: float = 1.0,
+    classes: Classes = None,
+    groups: Any = None,
+    members: Any = None,
+    num_groups: Counts = None,
+    categories: Any = None,
+    sample_weight: Any = None,
     multilabel: bool | None = None,
     dim: int | None = None,
 ) -> Constraint:
     """The F-score, where recall counts `beta` times as much as precision, is at least `bound`."""
     square = check_number("beta", beta) ** 2
-    return _ratio(predict(logits, multilabel, dim, labels=labels), [1 + square, 1, square], bound)
+    predictions = predict(logits, multilabel, dim, labels=labels, classes=classes)
+    population = read_population(
+        predictions, groups, members, num_groups, categories, sample_weight
+    )
+    return _ratio(predictions, population, [1 + square, 1, square], bound)
 
 
 def churn(
     logits: Tensor,
     old_predictions: Any,
     *,
-    bound: _Bound,
+    bound: Bound,
+    classes: Classes = None,
+    groups: Any = None,
+    members: Any = None,
+    num_groups: Counts = None,
+    categories: Any = None,
+    sample_weight: Any = None,
     multilabel: bool | None = None,
     dim: int | None = None,
 ) -> Constraint:
-    """At most `bound` of the predictions differ from an old model's, given as class numbers."""
-    new = predict(logits, multilabel, dim, labels=old_predictions, name="old_predictions")
-    separate = new.binary or new.multilabel
+    """At most `bound` of the predictions differ from an old model's, given as class numbers.
+
+    Exclusive classes have one entry between them, so `classes` is only for `multilabel`.
+    """
+    if classes is not None and not multilabel:
+        raise ValueError(
+            "churn has one entry for all the exclusive classes, so classes= needs multilabel=True. "
+            "For the churn of each old class, pass groups=old_predictions"
+        )
+    new = predict(
+        logits, multilabel, dim, labels=old_predictions, classes=classes, name="old_predictions"
+    )
+    population = read_population(new, groups, members, num_groups, categories, sample_weight)
+    separate = new.names is None or new.multilabel
     changed = torch.where(new.truth, 1 - new.soft, new.soft if separate else 0)
     differs = new.truth != new.hard
     if not separate:
         changed, differs = changed.sum(0, keepdim=True), differs.any(0, keepdim=True)
-    changes = new._replace(soft=changed, hard=differs)
-    return _rate(changes, new.seen, None, check_shares("bound", bound))
+    changes = new._replace(soft=changed, hard=differs, names=new.names if separate else None)
+    return rate(changes, new.seen, population, upper=check_shares("bound", bound))
 
 
-def _rate(predictions: Predictions, among: Tensor, lower: Any, upper: Any) -> Constraint:
-    """How often each class is predicted among some of the samples."""
-    limit = Constraint(
-        weighted_means(predictions.soft, among).squeeze(0),
-        lower,
-        upper,
-        sampled=True,
-        weight=among.sum(1).squeeze(0),
-        measured=shares(predictions.hard, among).squeeze(0),
-        names=predictions.names(),
-    )
-    return limit._marked("rates", predictions.source)
-
-
-def _ratio(predictions: Predictions, factors: list[float], bound: _Bound) -> Constraint:
-    """a·TP / (a·TP + b·FP + c·FN) for each class, from the means of those three over the data."""
-    soft, hard, seen, truth, *_ = predictions
-    used, seen = len(factors), seen.expand_as(truth)[:, None]
+def _ratio(
+    predictions: Predictions, population: Population, factors: list[float], bound: Bound
+) -> Constraint:
+    """a·TP / (a·TP + b·FP + c·FN) for each entry, from the means of those three over the data."""
+    soft, hard, truth, used = predictions.soft, predictions.hard, predictions.truth, len(factors)
     smooth = torch.stack([soft * truth, soft * ~truth, (1 - soft) * truth][:used], 1)
     outcomes = torch.stack([hard & truth, hard & ~truth, ~hard & truth][:used], 1)
-    smooth, exact, counts = weighted_means(smooth, seen), shares(outcomes, seen), seen.sum(2)
-
-    def combine(means: Tensor) -> Tensor:
-        terms = means * means.new_tensor(factors)
-        return (terms[:, 0] / terms.sum(1).clamp(min=1e-12)).squeeze(0)
-
-    classes = np.eye(len(truth))
-    mix = _Mix(np.kron(classes, factors[0] * np.eye(used)[0]), np.kron(classes, factors))
-    limit = Constraint(
-        combine(smooth),
-        check_shares("bound", bound),
-        sampled=True,
-        weight=counts.squeeze(),
-        measured=combine(exact),
-        names=predictions.names(),
+    means = average(smooth, outcomes, predictions.seen[:, None], population)
+    rows = np.arange(means.soft.numel()).reshape(means.soft.shape)
+    mix = _Mix(
+        rows=rows.size,
+        picks=rows.swapaxes(1, 2).reshape(-1, used),
+        numerator=factors[0] * np.eye(used)[0],
+        denominator=np.array(factors, float),
     )
-    means = Constraint(
-        smooth.flatten(), weight=counts.repeat_interleave(used), measured=exact.flatten()
-    )
-    return limit._marked("counts", predictions.source, (mix, means))
+    names = entry_names(predictions.names, population.names)
+    return limit(means, "counts", names, lower=check_shares("bound", bound), mix=mix)

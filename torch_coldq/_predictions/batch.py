@@ -8,24 +8,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import moved
+from ..constraint import _Check
+
+
+def as_array(values: Any) -> np.ndarray:
+    """From a list, or a column or table of NumPy, pandas, Polars or Arrow."""
+    # Arrow's own conversion turns a dictionary column's missing values into others.
+    plain = hasattr(values, "to_pylist") and not hasattr(values, "column_names")
+    return np.array(values.to_pylist() if plain else values)
+
 
 def as_tensor(name: str, values: Any, device: torch.device | None = None) -> Tensor:
-    """From a tensor, a list, or a NumPy or pandas column."""
+    """Where it lies, or on `device`. What is no tensor yet lies on the CPU."""
     if not isinstance(values, Tensor):
-        array = np.array(values)
+        array = as_array(values)
         if array.dtype.kind not in "biuf":
-            raise TypeError(f"{name} must be numbers, got {array.dtype}")
-        values = torch.as_tensor(values) if isinstance(values, list) else torch.from_numpy(array)
-    return values if device is None else values.to(device)
+            raise TypeError(f"{name} must be numbers, none of them missing, got {array.dtype}")
+        if array.dtype.kind == "u":  # torch can hardly compute with these
+            array = array.astype(np.int64)
+        values = torch.from_numpy(array)
+    return values if device is None else moved(values, device)
 
 
-def column(name: str, values: Any, like: Tensor | None = None) -> Tensor:
-    """One number for each sample, as a vector of the same length as `like` and on its device."""
-    values = as_tensor(name, values, None if like is None else like.device)
+def column(name: str, values: Any, length: int | None = None) -> Tensor:
+    """One number for each sample, as a vector."""
+    values = as_tensor(name, values)
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
-    if values.ndim != 1 or (like is not None and len(values) != len(like)):
-        count = "batch" if like is None else len(like)
+    if values.ndim != 1 or length not in (None, len(values)):
+        count = "batch" if length is None else length
         raise ValueError(
             f"{name} must have shape ({count},) or ({count}, 1), got {tuple(values.shape)}"
         )
@@ -37,24 +49,26 @@ def precise(values: Tensor) -> Tensor:
     return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
-def membership(name: str, numbers: Tensor, count: int, allowed: str | None = None) -> Tensor:
-    """Which samples have each of the numbers from 0 to `count` − 1. Any other is an error."""
-    members = numbers == torch.arange(count, device=numbers.device)[:, None]
-    if members.sum() != len(numbers):
-        allowed = allowed or f"whole numbers from 0 to {count - 1}"
-        raise ValueError(f"{name} must be {allowed}, got {numbers[~members.any(0)][0].item()}")
-    return members
+def require(right: Tensor, values: Tensor, message: str) -> tuple[_Check, ...]:
+    """Raise unless all the `values` are `right`. The message has {} for one that is not.
+
+    To look at a device's numbers is to wait for it. So there the check is returned, to travel to
+    the host with the constraint's figures.
+    """
+    if right.is_cpu:
+        if not right.all():
+            raise ValueError(message.format(values[~right][0].item()))
+        return ()
+    if not right.numel():
+        return ()
+    example = values.detach().float().masked_fill(right, -torch.inf).amax()
+    return (_Check(found=torch.stack([(~right.all()).float(), example]), message=message),)
 
 
-def weighted_means(values: Tensor, members: Tensor) -> Tensor:
-    """The mean of `values` over each row of the mask `members`, and 0 for an empty row."""
-    return torch.where(members, values, 0).sum(-1) / members.sum(-1).clamp(min=1)
-
-
-def shares(chosen: Tensor, members: Tensor) -> Tensor:
-    """`weighted_means` of a mask, in float64 wherever the device has it."""
-    dtype = torch.float32 if members.device.type == "mps" else torch.float64
-    return (chosen & members).sum(-1).to(dtype) / members.sum(-1).clamp(min=1)
+def is_number_below(values: Tensor, count: int) -> Tensor:
+    """Which are whole numbers from 0 to `count` − 1."""
+    whole = values.long()
+    return (whole == values) & (whole >= 0) & (whole < count)
 
 
 @contextmanager

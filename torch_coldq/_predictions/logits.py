@@ -3,15 +3,22 @@
 A *position* is a sample, or one of its tokens or pixels.
 """
 
+import operator
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from .._arrays import moved
 from .._checks import ConstraintWarning
-from ..constraint import _Source
-from .batch import as_tensor, membership, precise
+from ..constraint import _Check, _Source
+from .batch import as_tensor, is_number_below, precise, require
+
+Classes = int | Sequence[int] | None
 
 IGNORED = -100  # a label that does not count
 # Operations that only rearrange, cast or pick from a tensor, by the start of their node's name.
@@ -19,6 +26,8 @@ PASSIVE = tuple(
     "Alias Clone Expand Index Permute Reshape Select Slice Squeeze ToCopy Transpose Unbind "
     "UnsafeView Unsqueeze View".split()
 )
+_LAYERS = "Addmm", "Convolution", "Linear"  # whose outputs are no probabilities
+_FEWEST_ROWS = 8  # of labels that each sum to 1, before those are taken for one-hot
 
 
 class Predictions(NamedTuple):
@@ -31,24 +40,7 @@ class Predictions(NamedTuple):
     positions: torch.Size
     source: _Source
     multilabel: bool
-
-    @property
-    def binary(self) -> bool:
-        return len(self.soft) == 1
-
-    def names(self, entries: list[str] | None = None) -> list[str] | None:
-        """The entries' names, for each class in turn."""
-        if self.binary:
-            return entries
-        noun = "label" if self.multilabel else "class"
-        classes = [f"{noun} {number}" for number in range(len(self.soft))]
-        return classes if entries is None else [f"{c}, {e}" for c in classes for e in entries]
-
-    def spread(self, values: Tensor) -> Tensor:
-        """From a column for each sample to one for each position."""
-        if len(self.positions) == 1:
-            return values
-        return values.repeat_interleave(self.positions[1:].numel(), -1)
+    names: list[str] | None  # of the rows. None for a binary classifier's
 
 
 def predict(
@@ -58,67 +50,102 @@ def predict(
     *,
     labels: Any = None,
     mask: Any = None,
+    classes: Any = None,
     both: bool = False,
     name: str = "labels",
 ) -> Predictions:
-    """Two exclusive classes are a binary classifier, unless `both`."""
-    given = as_tensor("logits", logits)
-    labels = labels if labels is None else as_tensor(name, labels, given.device)
-    mask = mask if mask is None else read_mask(mask, given.device)
+    """Two exclusive classes are a binary classifier, unless `both` or `classes` are asked for."""
+    given, checks = as_tensor("logits", logits), tuple[_Check, ...]()
+    labels = labels if labels is None else as_tensor(name, labels)
+    if mask is not None:
+        mask, checks = read_mask(mask, given.device)
     axis = _class_axis(given, labels, mask, bool(multilabel), dim)
     logits = given[..., None] if axis is None else given.movedim(axis, -1)
-    positions, classes = logits.shape[:-1], logits.shape[-1]
-    exclusive = classes > 1 and not multilabel
-    source = describe(given, axis, exclusive, multilabel is None)
-    source = source._replace(clustered=positions[1:].numel() > 1)
+    positions, width = logits.shape[:-1], logits.shape[-1]
+    exclusive = width > 1 and not multilabel
 
     def rows(name: str, values: Tensor) -> Tensor:
         """Of shape (1, positions), or if each label has its own, (classes, positions)."""
         if values.shape == given.shape and not exclusive and axis is not None:
             values = values.movedim(axis, -1)
         elif values.shape not in (positions, (*positions, 1)) or (
-            multilabel and values is labels and classes > 1
+            multilabel and values is labels and width > 1
         ):
             expected = tuple(given.shape if multilabel else positions)
             raise ValueError(
-                f"{name} must have shape {expected}, got {tuple(values.shape)}. Or else logits "
-                f"must have shape (batch,) or (batch, classes), got {tuple(given.shape)}"
+                f"{name} must have shape {expected}, got {tuple(values.shape)}. "
+                + (
+                    f"If they are one-hot, give class numbers: {name}.argmax({axis})"
+                    if values.shape == given.shape
+                    else "Or else logits must have shape (batch,) or (batch, classes), got "
+                    f"{tuple(given.shape)}"
+                )
             )
         return values.reshape(positions.numel(), values.shape[len(positions) :].numel()).T
 
-    logits = precise(logits).reshape(-1, classes).T
+    logits = precise(logits).reshape(-1, width).T
     seen = truth = logits.new_ones(1, logits.shape[1], dtype=torch.bool)
     if labels is not None:
-        numbers = rows(name, labels)
-        seen = numbers.long() != IGNORED
-        count = classes if exclusive else 2
-        members = membership(
-            name, (numbers * seen).flatten(), count, None if count > 2 else "0 or 1"
-        )
-        truth = seen & (members if count > 2 else members[1].view_as(numbers))
+        numbers, count = rows(name, labels), width if exclusive else 2
+        allowed = f"whole numbers from 0 to {count - 1}" if count > 2 else "0 or 1"
+        right = is_number_below(numbers, count) | (numbers.long() == IGNORED)
+        checks += require(right, numbers, f"{name} must be {allowed}, got {{:g}}")
+        numbers = moved(numbers.long(), given.device)
+        seen, truth = numbers != IGNORED, numbers == 1
     elif mask is not None:
         seen = rows("mask", mask)
     if labels is not None or mask is not None:
         logits = logits.where(seen, 0)  # padding may hold anything
 
-    if exclusive and (classes > 2 or both):
-        soft = logits.T.softmax(1).T
-        hard = logits.argmax(0) == torch.arange(classes, device=logits.device)[:, None]
+    if classes is not None and width == 1 and not multilabel:
+        logits = pad(logits, (0, 0, 1, 0))  # the logit for "no" is 0
+    chosen, index = _chosen(classes, len(logits), given.device)
+    if not multilabel and (len(logits) > 2 or (len(logits) == 2 and both) or classes is not None):
+        soft, hard = logits.T.softmax(1).T, logits.argmax(0) == index[:, None]
+        soft = soft if classes is None else soft[index]
+        truth = truth if labels is None else numbers == index[:, None]
     else:
         scores = logits[1:] - logits[:1] if exclusive else logits
+        if classes is not None:
+            scores, seen, truth = (t.expand_as(logits)[index] for t in (scores, seen, truth))
         soft, hard = scores.sigmoid(), scores > 0
-    return Predictions(soft, hard, seen, truth, positions, source, bool(multilabel))
+    noun = "label" if multilabel else "class"
+    source = describe(given, axis, exclusive, multilabel is None)
+    return Predictions(
+        soft=soft,
+        hard=hard,
+        seen=seen,
+        truth=truth,
+        positions=positions,
+        source=source._replace(clustered=positions[1:].numel() > 1, checks=checks),
+        multilabel=bool(multilabel),
+        names=None if len(soft) == 1 and classes is None else [f"{noun} {n}" for n in chosen],
+    )
 
 
-def read_mask(mask: Any, device: torch.device) -> Tensor:
-    mask = as_tensor("mask", mask, device)
-    if mask.dtype != torch.bool and not (mask >= 0).all():
-        raise ValueError(
-            f"mask must be nonzero where a position counts, and 0 elsewhere, but it holds "
-            f"{mask.min().item():.3g}. For labels give mask=labels != -100, and for an additive "
-            "mask, mask == 0"
-        )
-    return mask != 0
+def _chosen(classes: Any, count: int, device: torch.device) -> tuple[list[int], Tensor]:
+    """The classes' numbers, on the host and on the device."""
+    if classes is None:
+        return list(range(count)), torch.arange(count, device=device)
+    listed = classes.tolist() if hasattr(classes, "tolist") else classes
+    listed = list(listed) if np.iterable(listed) and not isinstance(listed, str) else [listed]
+    if any(isinstance(n, bool) or not hasattr(n, "__index__") for n in listed):
+        raise TypeError(f"classes must be class numbers, got {classes!r}")
+    chosen = [operator.index(number) for number in listed]
+    if not chosen or len(set(chosen)) < len(chosen) or not all(0 <= n < count for n in chosen):
+        raise ValueError(f"classes must be different numbers from 0 to {count - 1}, got {chosen}")
+    return chosen, moved(torch.tensor(chosen, device="cpu"), device)
+
+
+def read_mask(mask: Any, device: torch.device) -> tuple[Tensor, tuple[_Check, ...]]:
+    mask = as_tensor("mask", mask)
+    if mask.dtype == torch.bool:
+        return moved(mask, device), ()
+    message = (
+        "mask must be nonzero where a position counts, and 0 elsewhere, but it holds {:.3g}. For "
+        "labels give mask=labels != -100, and for an additive mask, mask == 0"
+    )
+    return moved(mask != 0, device), require(mask >= 0, mask, message)
 
 
 def describe(logits: Tensor, axis: int | None, exclusive: bool, guessed: bool) -> _Source:
@@ -132,11 +159,18 @@ def describe(logits: Tensor, axis: int | None, exclusive: bool, guessed: bool) -
             "logits are probabilities, or their logarithms: they come from a sigmoid or softmax. "
             "Pass the scores from before it"
         )
-    suspect = torch.tensor(False)
-    if logits.numel():
+    suspect = None
+    if logits.numel() and not (node is not None and node.name().startswith(_LAYERS)):
         low, high = logits.detach().aminmax()
         suspect = (low >= 0) & (high <= 1) & (high > 0)
-    return _Source(suspect, origin, logits.ndim, axis if exclusive else None, exclusive and guessed)
+    return _Source(
+        suspect=suspect,
+        node=origin,
+        ndim=logits.ndim,
+        axis=axis if exclusive else None,
+        guessed=exclusive and guessed,
+        size=logits.numel(),
+    )
 
 
 def axis_of(logits: Tensor, dim: int) -> int:
@@ -166,12 +200,8 @@ def _class_axis(
     if like is not None and like.shape == shape and not multilabel:
         if 1 in (shape[1], shape[last]):
             return last if shape[last] == 1 else 1
-        if labels is not None and not (labels.long() == IGNORED).any():
-            doubt(
-                logits,
-                "as one yes or no for each token or pixel, all pooled. If so, give them a last "
-                "dimension of 1. If each column is a label of its own, pass multilabel=True",
-            )
+        if labels is not None:
+            _query_labels_like_logits(logits, labels)
         return None
     if last == 1:
         return 1
@@ -184,3 +214,24 @@ def _class_axis(
             "Say which with dim=: it is 1 for (batch, classes, height, width)"
         )
     return fits[0] if fits else 1 if last > 2 and shape[1] == 1 else last
+
+
+def _query_labels_like_logits(logits: Tensor, labels: Tensor) -> None:
+    """Such labels are for tokens or pixels if some are padding. Otherwise they may be several."""
+    numbers, axes = labels.float(), (1, labels.ndim - 1)
+    sum_to_one = [((numbers.sum(axis) - 1).abs() < 0.01).all() for axis in axes]
+    padded, *one_hot = torch.stack([(numbers == IGNORED).any(), *sum_to_one]).tolist()
+    for axis, found in zip(axes, one_hot, strict=True):
+        if found and labels.numel() >= _FEWEST_ROWS * labels.shape[axis]:
+            raise ValueError(
+                f"the labels are one-hot, or chances: give class numbers, labels.argmax({axis}). "
+                "If each column is a yes or no of its own, pass multilabel=True. If they are for "
+                "tokens or pixels, give the logits a last dimension of 1"
+            )
+    if not padded:
+        doubt(
+            logits,
+            "as one yes or no for each token or pixel, all pooled. If so, give them a last "
+            "dimension of 1. If each column is a label of its own, pass multilabel=True. If the "
+            "labels are one-hot, give class numbers",
+        )

@@ -6,7 +6,6 @@ import numpy as np
 
 from .._arrays import spans
 from .._reading import Spec
-from ..constraint import _Mix
 from .rows import Row
 
 
@@ -106,9 +105,8 @@ class Table(NamedTuple):
         ]
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: spec._asdict() for name, spec in self.specs.items()}
+        return {name: spec.to_dict() for name, spec in self.specs.items()}
 
     @staticmethod
     def from_state_dict(saved: dict[str, Any]) -> "Table":
-        specs = {name: Spec(**fields) for name, fields in saved.items()}
-        return Table.of({name: s._replace(mix=s.mix and _Mix(*s.mix)) for name, s in specs.items()})
+        return Table.of({name: Spec.from_dict(fields) for name, fields in saved.items()})
