@@ -48,7 +48,7 @@ class Evidence(NamedTuple):
 
     def errors(self, z: float = 2.0) -> np.ndarray:
         """Standard errors. Counts get z²/2 more of each outcome, which keeps 0 of 3 unsure."""
-        spread, _ = self._spread(self._mix.own_slopes(self.means))
+        spread = self._spread(self._mix.own_slopes(self.means))
         return np.maximum(self._sample_errors(z), spread) + 0 * self.values
 
     def verdicts(self, tail: float) -> list[str]:
@@ -124,18 +124,21 @@ class Evidence(NamedTuple):
 
         The rows' own intervals are added in squares, as in Newcombe's interval for a difference.
         """
-        picks, (spread, skew) = self._mix.picks, self._spread(terms)
-        student = -special.stdtrit(self.freedom, tail) * spread
-        student *= 1 + skew.clip(0) * ~self.counted  # a long tail hides more than it shows
+        picks = self._mix.picks
+        centre = (terms * self.means[picks]).sum(1)
+        student = -special.stdtrit(self.freedom, tail) * self._spread(terms)
+        # A sample that missed the long tail of a cost has a low mean, and a low spread too. So
+        # the upper end of what is never negative is found on a logarithmic scale.
+        logarithmic = centre * np.expm1(np.minimum(divide(student, centre), 100))
+        student = np.where(self.positive & ~self.counted & (centre > 0), logarithmic, student)
         own = np.sqrt(((terms * np.where(terms > 0, ends[1, picks], ends[0, picks])) ** 2).sum(1))
-        return (terms * self.means[picks]).sum(1) + np.maximum(own * self._by_samples, student)
+        return centre + np.maximum(own * self._by_samples, student)
 
-    def _spread(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The standard error and the skewness of Σ term · mean, as the batches show them."""
+    def _spread(self, terms: np.ndarray) -> np.ndarray:
+        """The standard error of Σ term · mean, as the batches show it."""
         moves = np.einsum("bek,ek->be", self.influence[:, self._mix.picks], terms)
-        size = np.sqrt((moves**2).sum(0))
-        spread = np.where(np.isinf(self.freedom), 0, size * np.sqrt(1 + 1 / self.freedom))
-        return spread, (divide(moves, size) ** 3).sum(0)
+        variances = (moves**2).sum(0) * (1 + 1 / self.freedom)
+        return np.where(np.isinf(self.freedom), 0, np.sqrt(variances))
 
     def _sample_errors(self, z: float) -> np.ndarray:
         if self.counted.any():
@@ -160,7 +163,7 @@ def weigh(
     """From each batch's figures and weights, of shape (batches, rows)."""
     if not spec.sampled:
         return _worst_batch(spec, figures, weights)
-    totals, never = weights.sum(0), np.zeros(spec.size, bool)
+    totals = weights.sum(0)
     parts, means = divide(weights, totals), divide((weights * figures).sum(0), totals)
     positive = (figures >= 0).all() & (spec.mix is None or spec.mix.is_ratio)
     picks = (spec.mix or _Mix.identity(spec.size)).picks
@@ -174,10 +177,10 @@ def weigh(
         influence=parts * (figures - means),
         moments=Moments.pooled(moments, parts, figures - means) if moments else None,
         freedom=freedom,
-        counted=never | share,
-        positive=never | positive,
+        counted=np.full(spec.size, share),
+        positive=np.full(spec.size, positive),
     )
-    (spread, _), by_samples = found._spread(found._mix.own_slopes(means)), found._by_samples
+    spread, by_samples = found._spread(found._mix.own_slopes(means)), found._by_samples
     chance = special.chdtri(freedom, np.where(enough, *_FALSE_ALARMS)) / freedom
     explained = (spread**2 <= chance * found._sample_errors(2.0) ** 2) | (batches < 1 + 1e-9)
     independent = by_samples & explained & (not spec.clustered)

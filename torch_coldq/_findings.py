@@ -109,7 +109,7 @@ class Finding:
             low, high, count = np.where(
                 own, [*evidence.interval(self._tail), evidence.samples], np.nan
             )
-        columns = {
+        columns: dict[str, Any] = {
             "value": values,
             "error": self.error.flatten(),
             "interval_low": low,

@@ -53,13 +53,25 @@ class Spec(NamedTuple):
 
     @staticmethod
     def from_dict(saved: dict[str, Any]) -> "Spec":
-        mix, names = saved["mix"], saved["names"]
-        if isinstance(mix, dict):
-            mix = _Mix(**mix | {"picks": mix["picks"].astype(int)})
+        if isinstance(mix := saved["mix"], dict):
+            mix = _Mix(
+                rows=mix["rows"],
+                picks=mix["picks"].astype(int),
+                numerator=mix["numerator"],
+                denominator=mix["denominator"],
+            )
         elif mix is not None:
             mix = _from_matrices(*mix)
-        shape, names = tuple(saved["shape"]), names and tuple(names)
-        return Spec(**saved | {"shape": shape, "mix": mix, "names": names})
+        return Spec(
+            shape=tuple(saved["shape"]),
+            limits=saved["limits"],
+            sampled=saved["sampled"],
+            smooth=saved["smooth"],
+            mix=mix,
+            names=saved["names"] and tuple(saved["names"]),
+            kind=saved["kind"],
+            clustered=saved.get("clustered", False),
+        )
 
 
 def _from_matrices(top: np.ndarray, bottom: np.ndarray | None = None) -> _Mix:

@@ -35,8 +35,12 @@ class _Mix(NamedTuple):
         return self.denominator is not None
 
     @property
+    def top(self) -> np.ndarray:
+        """The numerators' factors as a matrix, of shape (entries, rows)."""
+        return self._dense(self.numerator)
+
+    @property
     def bottom(self) -> np.ndarray | None:
-        """The denominators' factors as a matrix, of shape (entries, rows)."""
         return None if self.denominator is None else self._dense(self.denominator)
 
     def entries(self, means: np.ndarray) -> np.ndarray:

@@ -170,15 +170,14 @@ def limit(
     """The constraint whose entries are the means, or a `mix` of them. Without names, it has one."""
     shape = () if names is None else (len(names),)
     lower, upper = (_for_each_entry(bound, names) for bound in (lower, upper))
-    soft, hard, weight = (
-        t if t is None else t.flatten() for t in (means.soft, means.hard, means.weight)
-    )
+    soft, weight = means.soft.flatten(), means.weight.flatten()
+    hard = None if means.hard is None else means.hard.flatten()
     parts = None
     if mix is not None:
         parts = mix, Constraint(soft, weight=weight, measured=hard)
         picks = moved(torch.from_numpy(mix.picks), soft.device)
-        soft, hard = (t if t is None else _mixed(t[picks], mix) for t in (soft, hard))
-        weight = weight[picks].amin(1)
+        soft, weight = _mixed(soft[picks], mix), weight[picks].amin(1)
+        hard = None if hard is None else _mixed(hard[picks], mix)
     found = Constraint(
         soft.reshape(shape),
         lower,
