@@ -8,6 +8,7 @@ from .constraint import Constraint
 from .domains import Ball, Box, Simplex
 from .evaluation import evaluate
 from .expert import COLDQExpertOptimizer
+from .gate import Gate
 from .optimizer import COLDQOptimizer
 from .queue import DoublyBoundedQueue
 from .solvers import AutogradSolver, CvxpyLayerSolver
@@ -24,6 +25,7 @@ __all__ = [
     "ConstraintWarning",
     "CvxpyLayerSolver",
     "DoublyBoundedQueue",
+    "Gate",
     "Simplex",
     "SolverWarning",
     "baselines",

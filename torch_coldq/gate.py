@@ -1,0 +1,157 @@
+"""Limits on the decisions that are served, case by case or batch by batch."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ._checks import ConstraintWarning, check_count
+from ._gate import alarms, checkpoint
+from ._gate.checkpoint import Memory
+from ._gate.columns import LABELS, WEIGHTS, take
+from ._gate.limits import Limits, read_batch, signatures
+from ._gate.report import GateReport, Served, summarise
+from ._gate.scores import as_served, check_scores, label_weights
+from ._gate.state import Clock, admit, learn, next_period, serve
+
+__all__ = ["Gate", "GateReport", "Served"]
+
+
+class Gate(nn.Module):
+    """Stands between a model's scores and the decisions, and holds those to their limits.
+
+    It takes a price for each limit off the scores: the least at which cases like the recent ones
+    would meet the limit and repay the excess so far. That debt is a queue bounded on both sides.
+    A score is read as the gain from acting, so with slack in every limit, nothing changes.
+
+    Args:
+        limits: A function of the logits and of named columns that returns a `Constraint`, such
+            as `partial(rates.recall, bound=0.9)`, or a dict of them. To change a bound, assign
+            to `gate.limits`, or pass `bound=` with the columns.
+        period: A number of cases. Each limit that needs no labels then holds in every period,
+            with its budget paced. With None, limits hold over the whole stream.
+
+    Example:
+        >>> from functools import partial
+        >>> gate = Gate(partial(budgets.positive_rate, bound=0.5), period=4)
+        >>> gate(torch.tensor([2.0, 1.0, 3.0, 0.5])) > 0
+        tensor([ True, False,  True, False])
+    """
+
+    def __init__(self, limits: Limits, *, period: int | None = None) -> None:
+        super().__init__()
+        signatures(limits)
+        self.limits = dict(limits) if isinstance(limits, Mapping) else limits
+        length = 0 if period is None else check_count("period", period)
+        self._memory = Memory(clock=Clock(length=length, automatic=True))
+
+    def forward(self, logits: Tensor, **columns: Any) -> Tensor:
+        """The scores to act on: those that are positive, or with classes, each case's largest.
+
+        They have the shape, dtype and device of `logits`, and no graph. Every call counts as
+        served, in training and in evaluation mode.
+
+        Args:
+            logits: Of shape (cases,), (cases, labels) or (cases, classes).
+            columns: What the limits take besides, such as `costs` or `groups`, but no labels.
+        """
+        if torch.compiler.is_compiling():  # as a decorator, this would slow the library's import
+            return torch.compiler.disable(self.forward)(logits, **columns)
+        if LABELS in columns:
+            raise TypeError("decisions are made without labels: give those to update() afterwards")
+        memory, parts, start = self._memory, [], 0
+        found: list[tuple[str, str]] = []
+        numbers = self._checked("logits", logits)
+        while start < len(numbers):
+            clock, state = memory.clock, memory.state
+            if clock.full:
+                clock, state = replace(clock, seen=0), state and next_period(state)
+            room = clock.length - clock.seen if clock.length and clock.automatic else len(numbers)
+            cases = np.arange(start, start := min(start + room, len(numbers)))
+            whole = len(cases) == len(numbers)
+            some = columns if whole else take(columns, cases, numbers.shape)
+            batch = read_batch(self.limits, logits, numbers[cases], some, memory.layout)
+            state, scores, actions = serve(admit(state, batch), batch, clock)
+            clock = replace(clock, seen=clock.seen + len(cases))
+            coverage = memory.coverage.serving(actions)
+            memory = replace(memory, clock=clock, state=state, coverage=coverage)
+            parts.append(as_served(scores, actions, batch.outline.layout, logits.dtype))
+            found += alarms.out_of_reach(state)
+            found += alarms.overspent(state, clock) if clock.full else []
+        served = torch.cat(parts).to(logits.device) if parts else logits.detach().clone()
+        self._commit(memory, found)
+        return served
+
+    def update(self, logits: Tensor, served: Tensor, **columns: Any) -> None:
+        """Count cases whose labels have come, each once, in any order and any grouping.
+
+        Args:
+            logits, served: What the gate was given for those cases, and what it returned.
+            columns: Their `labels`, and the columns that they were served with. Where only some
+                labels are seen, `sample_weight` is one over the chance of that, and 0 if unseen.
+        """
+        numbers, acted = self._checked("logits", logits), self._checked("served", served)
+        if acted.shape != numbers.shape:
+            raise ValueError(f"served has shape {acted.shape}, but logits have {numbers.shape}")
+        if columns.get(LABELS) is None:
+            raise TypeError("update() needs the cases' labels: pass labels=")
+        if not len(numbers) or not any(s.late for s in signatures(self.limits).values()):
+            return
+        memory, state = self._memory, self._memory.state
+        batch = read_batch(self.limits, logits, numbers, columns, memory.layout)
+        actions = batch.outline.layout.scores(acted).argmax(2)
+        state = learn(admit(state, batch), batch, actions, memory.clock)
+        coverage = memory.coverage.labelling(actions, label_weights(columns, actions.shape))
+        found = alarms.selective_labels(batch, coverage, columns.get(WEIGHTS) is not None)
+        self._commit(replace(memory, state=state, coverage=coverage), found)
+
+    def begin(self, period: int) -> None:
+        """Start a period that lasts until the next call, with this many cases expected.
+
+        Its budget is the bound times `period`, however many come.
+        """
+        clock = Clock(length=check_count("period", period), automatic=False)
+        old, state = self._memory.clock, self._memory.state
+        found = list(alarms.overspent(state, old)) if state and not old.automatic else []
+        if state:
+            state = next_period(state, counts=bool(old.length))
+        self._commit(replace(self._memory, clock=clock, state=state), found)
+
+    def report(self) -> GateReport:
+        """What has been served, for each limit. It prints as a table, and has `scalars()`."""
+        return summarise(self._memory.state, self._memory.clock)
+
+    def _checked(self, name: str, scores: Tensor) -> np.ndarray:
+        return check_scores(name, scores, self._memory.layout)
+
+    def _commit(self, memory: Memory, found: Iterable[tuple[str, str]]) -> None:
+        """Keep the new memory, and give each warning once."""
+        new = {key: message for key, message in found if key not in memory.warned}
+        for message in new.values():  # first, as one may be raised
+            warnings.warn(message, ConstraintWarning, stacklevel=2)
+        self._memory = replace(memory, warned=memory.warned.union(new)) if new else memory
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        destination.update({prefix + k: v for k, v in checkpoint.save(self._memory).items()})
+
+    def _load_from_state_dict(
+        self,
+        state_dict: Mapping[str, Any],
+        prefix: str,
+        metadata: Any,
+        strict: bool,
+        missing: list[str],
+        *rest: Any,
+    ) -> None:
+        own = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
+        if "format_version" not in own:
+            missing.append(f"{prefix}format_version")
+            return
+        memory, names = checkpoint.load(own), list(signatures(self.limits))
+        if memory.state and (saved := list(memory.state.outline.shapes)) != names:
+            raise ValueError(f"the saved gate has the limits {saved}, but this one has {names}")
+        self._memory = memory
