@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import to_host
+from .._arrays import divide, to_host
 from .._reading import Reading, Spec, read
 from .records import picked
 
@@ -77,18 +77,17 @@ class Probe:
     def effects(self) -> Effects:
         decisions, actions = self.layout.shape
         trials = self.count * decisions * (actions - 1)
-        found = self._by_gradient() if self.ready_made or trials > 2 else None
-        if found is None or not self._explains(found):
-            found = self._by_trial()
-            if not self._explains(found):
-                raise ValueError(
-                    f"limit {self.name!r} is not a mean over the cases of what each decision "
-                    "costs, so a gate cannot price it. Write it as a mean of logits.sigmoid() or "
-                    "logits.softmax(1) times columns, or take a ratio from rates or fairness. To "
-                    "limit the scores themselves, as a loss or a divergence does, give it to "
-                    "COLDQOptimizer"
-                )
-        return found
+        if (self.ready_made or trials > 2) and (found := self._by_gradient()):
+            if self._explains(found) or self._explains(found := self._rescaled(found)):
+                return found
+        if self._explains(found := self._by_trial()):
+            return found
+        raise ValueError(
+            f"limit {self.name!r} is not a mean over the cases of what each decision costs, so a "
+            "gate cannot price it. Write it as a mean of logits.sigmoid() or logits.softmax(1) "
+            "times columns, or take a ratio from rates or fairness. To limit the scores "
+            "themselves, as a loss or a divergence does, give it to COLDQOptimizer"
+        )
 
     def _by_gradient(self) -> Effects | None:
         logits = self._tensor(np.zeros((self.count, *self.layout.tail))).requires_grad_()
@@ -107,6 +106,16 @@ class Probe:
         return _gathered(
             reading, effects * reading.weight, reading.smooth * reading.weight, self._rounding
         )
+
+    def _rescaled(self, found: Effects) -> Effects:
+        """For a stand-in that is steeper or flatter than the figure, as with a temperature."""
+        effects = found.effects - found.effects[:, :, :1]
+        total = effects.sum(-1)
+        actions = total.argmax(2) if total.max() > -total.min() else total.argmin(2)
+        base, moved = (self._read(self._sure(some)) for some in (0 * actions, actions))
+        expected = np.take_along_axis(effects, actions[..., None, None], 2).sum((0, 1, 2))
+        scale = divide((moved.figure - base.figure) * base.weight @ expected, expected @ expected)
+        return _gathered(base, effects * scale, base.figure * base.weight, self._rounding)
 
     def _by_trial(self) -> Effects:
         actions = np.zeros((self.count, self.layout.shape[0]), int)
