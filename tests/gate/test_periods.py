@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy.optimize import linprog
-from streams import drifting, serve
+from serving import drifting, serve
 
 from torch_coldq import Constraint, ConstraintWarning, Gate, budgets, fairness
 
@@ -85,7 +85,7 @@ def test_a_new_bound_is_for_the_whole_period(bound, total):
     assert first + (serve(gate, torch.rand(200), 40) > 0).sum() == (total or first)
 
 
-@pytest.mark.parametrize("size", [3, 70])
+@pytest.mark.parametrize("size", [9, 70])
 def test_routing_keeps_a_cost_and_the_cheap_models_share(size):
     """No model is the cheapest for both, and every one costs something."""
     costs, cheap = torch.tensor([1.0, 3.0, 10.0]), torch.tensor([1.0, 0.0, 0.0])
