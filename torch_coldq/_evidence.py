@@ -207,5 +207,5 @@ def _worst_batch(spec: Spec, figures: np.ndarray, weights: np.ndarray) -> Eviden
         moments=None,
         freedom=np.full(spec.size, np.inf),
         counted=np.zeros(spec.size, bool),
-        positive=(values >= 0).all(0),
+        positive=values.min(0) >= 0,
     )

@@ -174,7 +174,9 @@ def _read(constraint: Constraint, arrays: dict[int, np.ndarray], graph: bool) ->
     if measured is not None:
         figure = np.where(weight > 0, _numbers("measured", measured, rows), 0)
         _check_finite("measured", figure)
-    if constraint.share and (constraint.weight is None or not (abs(figure - 0.5) <= 0.5).all()):
+    if constraint.share and (
+        constraint.weight is None or not all(0 <= n <= 1 for n in figure.tolist())
+    ):
         raise ValueError(
             "share=True needs figures from 0 to 1, and as weight the number of samples behind each"
         )

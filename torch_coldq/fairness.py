@@ -177,7 +177,10 @@ def bounded_group_loss(
             the gradient. `(logits > 0) != labels` bounds each group's error rate: a mean of
             booleans is a share, and is judged as one.
     """
-    losses = column("losses", losses)
+    if not (losses := column("losses", losses)).is_floating_point():
+        raise TypeError(
+            f"losses must be floating-point, got {losses.dtype}. Pass errors as measured="
+        )
     everyone = torch.ones_like(losses, dtype=torch.bool)[None]
     layout = Layout(positions=losses.shape, seen=everyone, source=_Source())
     population = read_population(layout, groups, members, num_groups, categories, sample_weight)

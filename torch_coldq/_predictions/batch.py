@@ -67,8 +67,7 @@ def require(right: Tensor, values: Tensor, message: str) -> tuple[_Check, ...]:
 
 def is_number_below(values: Tensor, count: int) -> Tensor:
     """Which are whole numbers from 0 to `count` − 1."""
-    whole = values.long()
-    return (whole == values) & (whole >= 0) & (whole < count)
+    return values == values.long().clamp(0, count - 1)
 
 
 @contextmanager

@@ -88,10 +88,11 @@ def predict(
     if labels is not None:
         numbers, count = rows(name, labels), width if exclusive else 2
         allowed = f"whole numbers from 0 to {count - 1}" if count > 2 else "0 or 1"
-        right = is_number_below(numbers, count) | (numbers.long() == IGNORED)
-        checks += require(right, numbers, f"{name} must be {allowed}, got {{:g}}")
-        numbers = moved(numbers.long(), given.device)
-        seen, truth = numbers != IGNORED, numbers == 1
+        seen = numbers.long() != IGNORED
+        message = f"{name} must be {allowed}, got {{:g}}"
+        checks += require(is_number_below(numbers, count) | ~seen, numbers, message)
+        numbers, seen = moved(numbers, given.device), moved(seen, given.device)
+        truth = numbers == 1
     elif mask is not None:
         seen = rows("mask", mask)
     if labels is not None or mask is not None:
@@ -103,7 +104,7 @@ def predict(
     if not multilabel and (len(logits) > 2 or (len(logits) == 2 and both) or classes is not None):
         soft, hard = logits.T.softmax(1).T, logits.argmax(0) == index[:, None]
         soft = soft if classes is None else soft[index]
-        truth = truth if labels is None else numbers == index[:, None]
+        truth = truth if labels is None else numbers.long() == index[:, None]
     else:
         scores = logits[1:] - logits[:1] if exclusive else logits
         if classes is not None:

@@ -1,5 +1,6 @@
 """From each position's outcome to a constraint: weighted means, by class and by group."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -122,18 +123,19 @@ def average(
     hard = None if hard is None else hard.detach().unsqueeze(-2)
     among = among if members is None else among & members
     among = among if weights is None else among & (weights > 0)
-    weight = counts = among.sum(-1)
-    if weights is not None:
-        parts = weights.where(among, 0)
-        weight = parts.sum(-1)
-        parts = parts / weight.where(weight > 0, 1)[..., None]
+    counts = among.sum(-1)
+    weights_among = None if weights is None else weights.where(among, 0)
+    weight = counts if weights_among is None else weights_among.sum(-1)
+    total = weight.clamp(min=1) if weights is None else weight.where(weight > 0, 1)
 
     def mean(values: Tensor) -> Tensor:
-        dtype = values.dtype if values.is_floating_point() else widest(values.device)
-        values = values & among if values.dtype == torch.bool else values.where(among, 0)
-        if weights is None:
-            return values.sum(-1).to(dtype) / counts.clamp(min=1)
-        return (values * parts.to(dtype)).sum(-1)
+        if values.dtype == torch.bool:  # added up as the total is, so that no share is above 1
+            hits = values & among if weights_among is None else weights_among * values
+            return hits.sum(-1).to(widest(values.device)) / total
+        if weights_among is None:
+            return values.where(among, 0).sum(-1) / total
+        parts = (weights_among / total[..., None]).to(values.dtype)
+        return (values.where(among, 0) * parts).sum(-1)
 
     smooth, exact = mean(soft), None if hard is None else mean(hard)
     if source.checks:  # so that no wrong figure is used before they are settled
@@ -170,10 +172,13 @@ def limit(
     """The constraint whose entries are the means, or a `mix` of them. Without names, it has one."""
     shape = () if names is None else (len(names),)
     lower, upper = (_for_each_entry(bound, names) for bound in (lower, upper))
-    soft, weight = means.soft.flatten(), means.weight.flatten()
-    hard = None if means.hard is None else means.hard.flatten()
-    parts = None
+    soft, hard, weight, parts = means.soft, means.hard, means.weight, None
     if mix is not None:
+        soft, weight, hard = (
+            soft.flatten(),
+            weight.flatten(),
+            None if hard is None else hard.flatten(),
+        )
         parts = mix, Constraint(soft, weight=weight, measured=hard)
         picks = moved(torch.from_numpy(mix.picks), soft.device)
         soft, weight = _mixed(soft[picks], mix), weight[picks].amin(1)
@@ -185,6 +190,7 @@ def limit(
         sampled=True,
         weight=weight.reshape(shape),
         measured=None if hard is None else hard.reshape(shape),
+        share=kind == "rates" and mix is None and means.source.counts is None,
         names=names,
     )
     return found._marked(kind, means.source, parts)
@@ -199,8 +205,9 @@ def rate(
 
 
 def _mixed(picked: Tensor, mix: _Mix) -> Tensor:
-    def total(factors: np.ndarray) -> Any:
-        return sum(f * rows for f, rows in zip(factors.tolist(), picked.unbind(1), strict=True))
+    def total(factors: np.ndarray) -> Tensor:
+        pairs = zip(factors.tolist(), picked.unbind(1), strict=True)
+        return functools.reduce(torch.add, (rows if f == 1 else f * rows for f, rows in pairs if f))
 
     if mix.denominator is None:
         return total(mix.numerator)
