@@ -8,6 +8,7 @@ from .constraint import Constraint
 from .domains import Ball, Box, Simplex
 from .evaluation import evaluate
 from .expert import COLDQExpertOptimizer
+from .finishing import finish, frontier
 from .gate import Gate
 from .optimizer import COLDQOptimizer
 from .queue import DoublyBoundedQueue
@@ -32,6 +33,8 @@ __all__ = [
     "budgets",
     "evaluate",
     "fairness",
+    "finish",
+    "frontier",
     "functional",
     "metrics",
     "rates",
