@@ -1,0 +1,284 @@
+"""`finish` and `frontier`, against CVXPY, closed forms and thresholds."""
+
+import copy
+import itertools
+import math
+import subprocess
+import sys
+from pathlib import Path
+
+import cvxpy
+import numpy as np
+import pytest
+import torch
+from scipy import special
+from torch.nn.functional import binary_cross_entropy_with_logits as loss_fn
+from training import weights
+
+import torch_coldq
+from torch_coldq import Constraint, ConstraintWarning, budgets, evaluate, fairness, rates
+
+
+def finish(*arguments, **options):
+    return torch_coldq.finish(*arguments, progress=False, **options)
+
+
+def frontier(*arguments, **options):
+    return torch_coldq.frontier(*arguments, progress=False, **options)
+
+
+def people(batches=5, size=400):
+    """The true logit is 2x₀ − x₁, and x₁ is the group."""
+    x = torch.stack([torch.randn(batches, size), torch.randint(2, (batches, size))], 2)
+    return list(zip(x, (2 * x[..., 0] - x[..., 1]).sigmoid().bernoulli(), strict=True))
+
+
+def linear(bias=0.0):
+    model = torch.nn.Linear(2, 1)
+    model.load_state_dict({"weight": torch.tensor([[2.0, -1]]), "bias": torch.tensor([bias])})
+    return model
+
+
+def judged(model, limits):
+    def judge(batch):
+        logits = model(batch[0])[:, 0].float()
+        return loss_fn(logits, batch[1]), limits(logits, batch[1], batch[0][:, 1].long())
+
+    return judge
+
+
+def recall(bound):
+    return lambda logits, y, _: {"recall": rates.recall(logits, y, bound=bound)}
+
+
+def true_rate(model):
+    """The share of all people with a positive logit."""
+    (slope, shift), bias = model.weight[0].tolist(), model.bias.item()
+    return special.ndtr(np.array([bias, bias + shift]) / abs(slope)).mean()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_convex_problem_ends_at_cvxpys_optimum(seed):
+    """With a ceiling, a floor, a band and an equality, and stand-ins in other units."""
+    torch.manual_seed(seed)
+    model, target, rows = torch.nn.Linear(4, 1, bias=False), torch.randn(4), torch.randn(4, 4)
+    rows += 3 * torch.eye(4)
+    lower, upper = [-np.inf, 1, -0.5, 0.3], [-0.2, np.inf, 0.5, 0.3]
+
+    def judge(_):
+        values = rows @ model.weight[0]
+        limit = Constraint(values * 100.0 ** (seed % 3 - 1), lower, upper, measured=values.detach())
+        return 1 + (model.weight - target).square().sum(), limit
+
+    found = finish(model, [0], [0], judge, max_loss=math.inf)
+    x = cvxpy.Variable(4)
+    v = rows.numpy() @ x
+    limits = [v[0] <= -0.2, v[1] >= 1, cvxpy.abs(v[2]) <= 0.5, v[3] == 0.3]
+    least = cvxpy.Problem(cvxpy.Minimize(1 + cvxpy.sum_squares(x - target.numpy())), limits).solve()
+    assert found.violation < 1e-3 and found.loss == pytest.approx(least, rel=0.02)
+
+
+@pytest.mark.parametrize(("confidence", "least", "most"), [(0.5, 7, 25), (0.9, 23, 30)])
+def test_the_limit_holds_on_all_people_as_often_as_stated(confidence, least, most):
+    rates_found, training = [], people(1)
+    for _ in range(30):
+        judge = judged(model := linear(), lambda z, *_: budgets.positive_rate(z, bound=0.3))
+        finish(model, training, people(1, 1000), judge, confidence=confidence)
+        rates_found.append(true_rate(model))
+    assert least <= sum(rate <= 0.3 for rate in rates_found) <= most
+    error = math.sqrt(0.3 * 0.7 / 1000)  # and it is no more cautious than that needs
+    margin = (0.3 - np.mean(rates_found)) / error
+    assert margin == pytest.approx(special.ndtri(confidence) + 0.1, abs=0.65)
+
+
+@pytest.mark.parametrize("bias", [0.0, 3.0], ids=["broken", "overpaid"])
+def test_it_lands_where_a_threshold_would_and_touches_nothing_else(bias):
+    model = torch.nn.Sequential(linear(bias), torch.nn.Dropout(), torch.nn.BatchNorm1d(1))
+    model[0].weight.requires_grad_(False), model[2].requires_grad_(False)
+    model[0].unused = torch.nn.Parameter(torch.ones(3))
+    training, held_out, judge = people(), people(), judged(model, recall(0.9))
+    state, random = copy.deepcopy(model.state_dict()), torch.get_rng_state()
+    with torch.no_grad():
+        found = finish(model, itertools.cycle(training), iter(held_out), judge, confidence=0.5)
+    assert torch.equal(random, torch.get_rng_state())
+    assert model[1].training and model[0].bias.grad is None
+    assert [k for k, v in model.state_dict().items() if not torch.equal(v, state[k])] == ["0.bias"]
+    assert found.to_records() == evaluate(model, held_out, judge).to_records()
+    scores = torch.cat([linear()(x)[y > 0] for x, y in held_out])
+    assert model[0].bias.item() == pytest.approx(-scores.quantile(0.1).item(), abs=0.1)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_several_limits_hold_together_with_weights_and_overlapping_groups(dtype):
+    model = linear().to(dtype)
+    training, held_out = ([(x.to(dtype), y) for x, y in people(5, 800)] for _ in "12")
+
+    def limits(logits, y, group):
+        members = torch.stack([group > 0, group >= 0], 1)
+        weight = 1.0 + torch.arange(len(y)) % 3
+        return {
+            "gap": fairness.demographic_parity(logits, group, num_groups=2, bound=0.08),
+            "recall": rates.recall(logits, y, members=members, sample_weight=weight, bound=0.85),
+            "watched": Constraint(logits.mean(), upper=math.inf, sampled=True),
+        }
+
+    judge = judged(model, limits)
+    assert evaluate(model, held_out, judge).violation > 0.08
+    found = finish(model, training, held_out, judge)
+    assert found.violation == 0 and found["recall"].value.min() < 0.89 and found.loss < 0.58
+
+
+def test_a_limit_that_is_not_in_the_way_changes_nothing():
+    model = linear()
+    finish(model, people(), people(), judged(model, recall(0.3)))
+    assert torch.equal(weights(model), weights(linear()))
+
+
+def conflict(logits, y, _):
+    alarms = rates.false_positive_rate(logits, y, bound=0.25)
+    return {"recall": rates.recall(logits, y, bound=0.97), "alarms": alarms}
+
+
+@pytest.mark.parametrize(
+    ("limits", "options", "message"),
+    [
+        (conflict, {}, "(?=.*'recall')(?=.*'alarms').*as they were.*Train under"),
+        (lambda z, *_: Constraint(z.mean(), lower=9, sampled=True), {}, "pass max_loss"),
+        (recall(0.95), {"max_loss": 0.5}, r"'recall' \(at 0.\d+, lower 0.95\) would take"),
+    ],
+)
+def test_what_is_out_of_reach_leaves_the_weights_and_says_so(limits, options, message):
+    model = linear()
+    with pytest.warns(ConstraintWarning, match=message):
+        found = finish(model, people(2), people(), judged(model, limits), **options)
+    assert torch.equal(weights(model), weights(linear())) and found.violation > 0.1
+
+
+@pytest.mark.parametrize(
+    ("limits", "batches", "message"),
+    [
+        (
+            lambda z, _, g: fairness.demographic_parity(z, g, num_groups=2, bound=0.02),
+            1,
+            "Hold out about",
+        ),
+        (lambda z, *_: Constraint(z.mean(), lower=0, sampled=True), 2, "has no margin"),
+        (
+            lambda z, y, g: rates.recall(z, y, groups=g, num_groups=3, bound=0.8),
+            5,
+            "no held-out samples",
+        ),
+    ],
+)
+def test_too_little_data_is_named_and_the_rest_is_done(limits, batches, message):
+    model = linear()
+    with pytest.warns(ConstraintWarning, match=message):
+        assert not finish(model, people(2), people(batches), judged(model, limits)).violation
+
+
+@pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
+def test_an_error_at_any_call_leaves_the_weights(error):
+    model, data = linear(), people(1)
+    for failing in itertools.count():
+        calls = itertools.count()
+
+        def limits(*given, calls=calls, failing=failing):
+            if next(calls) == failing:
+                raise error
+            return recall(0.75)(*given)
+
+        try:
+            finish(model, data, data, judged(model, limits))
+        except error:
+            assert torch.equal(weights(model), weights(linear())) and model.training
+        else:
+            break
+    assert failing > 4 and not torch.equal(weights(model), weights(linear()))
+
+
+def test_a_trial_at_which_the_model_overflows_is_stepped_back_from():
+    model = linear(0.3)
+
+    def judge(_):
+        return 1 + model.bias.square().sum(), Constraint((0.31 - model.bias).log(), lower=0)
+
+    finish(model, [0], [0], judge, max_loss=2)
+    assert model.bias.item() == pytest.approx(-0.69, abs=0.02)
+
+
+def test_what_cannot_be_finished_is_refused():
+    model, data = linear(), people(2)
+    judge, calls = judged(model, recall(0.9)), []
+
+    def many(logits, *_):
+        calls.append(1)
+        return Constraint(logits[:33], upper=0, sampled=True)
+
+    def each(logits, *_):
+        return Constraint(logits[:2], upper=0, index=[0, 1], count=2)
+
+    for arguments, options, message in [
+        ((model, data, data, judged(model, many)), {}, "max_entries=33"),
+        ((model, data, data, judged(model, each)), {}, "a limit for each sample"),
+        ((model, data, data, lambda batch: judge(batch)[1]), {}, "pair"),
+        ((model, [], data, judge), {}, "training is empty"),
+        ((model, data, [], judge), {}, "held_out is empty"),
+        ((linear(), data, data, judge), {}, "another copy"),
+        ((linear().requires_grad_(False), data, data, judge), {}, "no trainable weight"),
+        ((model, data, data, judge), {"confidence": 0.3}, "at least 0.5"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            finish(*arguments, **options)
+    assert len(calls) == 1 and torch.equal(weights(model), weights(linear()))
+
+
+def test_progress_counts_the_passes(capsys):
+    class Counted(list):
+        passes = 0
+
+        def __iter__(self):
+            self.passes += 1
+            return super().__iter__()
+
+    model, held_out = linear(), Counted(people(2))
+    torch_coldq.finish(model, people(2), held_out, judged(model, recall(0.9)))
+    assert f"took {held_out.passes} passes" in capsys.readouterr().err and held_out.passes < 30
+
+
+def test_the_frontier_is_what_finish_gives_and_changes_nothing():
+    model, training, held_out = linear(), people(2), people(2, 1000)
+    bounds = [0.8, 0.9, 1.0]
+    found = frontier(
+        model, training, held_out, judged(model, recall(0.5)), bounds=bounds, max_loss=0.65
+    )
+    assert torch.equal(weights(model), weights(linear()))
+    for cost in found[:2]:
+        other = linear()
+        own = finish(other, training, held_out, judged(other, recall(cost.bound)), max_loss=0.65)
+        assert (cost.value, cost.loss) == pytest.approx((own["recall"].value.item(), own.loss))
+    assert found.loss < found[0].loss < found[1].loss and math.isnan(found[2].loss)
+    assert str(found).splitlines()[3].endswith("out of reach") and "has 2,000" in str(found)
+    # A margin of 1.28 errors is a quarter of the 0.2 of room. Two people in five are positives.
+    assert found[0].samples == pytest.approx(0.8 * 0.2 * (1.28 / 0.05) ** 2 / 0.43, rel=0.25)
+
+
+def test_the_frontier_varies_one_band_and_keeps_the_other_limits():
+    def limits(logits, y, group):
+        gap = fairness.demographic_parity(logits, group, num_groups=2, bound=0.1)
+        return {"gap": gap} | recall(0.85)(logits, y, group)
+
+    model, data = linear(), people(1, 2500)
+    found = frontier(model, data, data, judged(model, limits), "gap")
+    assert 0.1 in [cost.bound for cost in found] and len(found) == 5
+    assert all(0 < cost.value < cost.bound and cost.loss > found.loss + 0.02 for cost in found)
+    with pytest.raises(ValueError, match=r"\['gap', 'recall'\]"):
+        frontier(model, data, data, judged(model, limits))
+
+
+def test_two_ranks_with_unequal_shares_match_one_process(tmp_path):
+    script = Path(__file__).with_name("two_ranks.py")
+    subprocess.run([sys.executable, script, tmp_path], check=True, timeout=200)
+    first, second, alone = (torch.load(tmp_path / n) for n in ("0 of 2", "1 of 2", "0 of 1"))
+    torch.testing.assert_close(first, second, atol=0, rtol=0)
+    torch.testing.assert_close(first, alone, atol=1e-3, rtol=0)
+    assert 0.25 < alone[1] < 0.3
