@@ -21,6 +21,7 @@ _PROBE_LOSS = 0.1  # or else this share of the loss, by its curvature
 _FELT = 4  # the factor by which it may miss that, before it is scaled and tried again
 _TRIES = 4
 _ONWARD = 0.3  # of the way come so far: the probe of a direction that is no constraint's
+_SCALES = np.array([-0.7, 0.7])  # of s. Far lower, a model is blank whatever else is done
 _SHRINK = 0.2  # of the weights: the probe of their scale
 _STEPS, _LANDING, _HALVINGS = 9, 5, 12  # the most passes for each of the three phases
 _RADIUS = 4.0  # the longest first step
@@ -114,6 +115,7 @@ class Search:
         return best.point
 
     def _visit(self, place: np.ndarray) -> Visit | None:
+        place = np.append(place[:-1], np.clip(place[-1], *_SCALES))
         self._span.move(place)
         if (point := self._passes.measure(self._span)) is None:
             return None
@@ -172,21 +174,19 @@ class Search:
         slopes = np.array([self._change(self._start, probe) for probe in probes]).T
         return Model(basis=basis, slopes=slopes, curvature=(vectors * values) @ vectors.T)
 
-    def _bisect(self, inside: Visit) -> Visit:
+    def _bisect(self, best: Visit) -> Visit:
         """Toward the least loss found. Where scores are bunched, a rate can leap past its aim."""
-        aims, outside = self._aims, min(self._visits, key=lambda visit: visit.point.loss)
+        aims, inside, outside = self._aims, best, min(self._visits, key=_loss)
         for _ in range(_HALVINGS):
-            if outside.point.loss >= inside.point.loss or aims.excess(inside.point).max() > -0.5:
+            if _loss(outside) >= _loss(best) or aims.excess(inside.point).max() > -0.5:
                 break
             if (middle := self._visit((inside.place + outside.place) / 2)) is None:
                 break
-            if not aims.met(middle.point):
-                outside = middle
-            elif middle.point.loss < inside.point.loss:
-                inside = middle
+            if aims.met(middle.point):
+                inside, best = middle, min(best, middle, key=_loss)
             else:
-                break
-        return inside
+                outside = middle
+        return best
 
     def _descend(self, model: Model) -> None:
         """A trust region. If it is still beyond the aims, its last steps ignore the loss."""
@@ -202,9 +202,12 @@ class Search:
                 self._penalty = max(self._penalty / 2, 2 * abs(prices).max())
             done = aims.met(here.point) and (landing or gain < _GAIN * abs(here.point.loss))
             ruined = here.point.loss > self._start.point.loss and not self._bears(here.point)
-            if done or ruined or not (length := abs(step).max()):
+            length = abs(step).max()
+            step = step * radius / max(length, radius)
+            if scaling := model.basis[-1, -1]:
+                step[-1] = np.clip(step[-1], *sorted((_SCALES - here.place[-1]) / scaling))
+            if done or ruined or not step.any():
                 return
-            step = step * min(1, radius / length)
             if new := self._visit(here.place + model.basis @ step):
                 model.learn(step, self._change(here, new), new.point.slopes - here.point.slopes)
                 # A near miss may be a count that did not tip over, so the next step goes further.
@@ -215,3 +218,7 @@ class Search:
                 here, radius = new, max(radius, 2 * abs(step).max())
             else:
                 radius = max(abs(step).max() / 2, min(radius, 0.25))
+
+
+def _loss(visit: Visit) -> float:
+    return visit.point.loss

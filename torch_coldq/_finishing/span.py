@@ -10,7 +10,6 @@ from .._arrays import divide, fetch, inner, to_device
 from .._predictions.batch import precise
 
 _EPS = 0.01  # of the mean squared gradient: it keeps a weight that is seldom used from leaping
-_WIDEST = 10  # s, so that eˢ stays finite
 _RIDGE = 0.05  # among the directions' correlations, which may be 1
 
 
@@ -71,8 +70,7 @@ class Span:
             raise ValueError("a gradient on the training data is not finite")
 
     def move(self, place: np.ndarray) -> None:
-        self._place = np.append(place[:-1], np.clip(place[-1], -_WIDEST, _WIDEST))
-        scale = np.exp(self._place[-1])
+        self._place, scale = place, np.exp(place[-1])
         amounts = scale * place[:-1]
         amounts[-1] += scale - 1
         for param, base, rows in zip(self._params, self._base, self._rows, strict=True):
