@@ -1,5 +1,6 @@
 """The mixin, with the real Trainer and SFTTrainer on real models, and the limits for LoRA."""
 
+import json
 from functools import partial
 
 import datasets
@@ -309,3 +310,67 @@ def test_a_column_that_is_removed_is_named_with_a_remedy_that_works(form, tmp_pa
     with pytest.raises(KeyError, match="give groups as numbers"):
         run("ab", remove_unused_columns=False)
     assert run([0, 1], remove_unused_columns=False)["constraint"].upper == 0.5
+
+
+class Flagger(Classifier):
+    def constraints(self, model, inputs, outputs):
+        return {"flag|ged": budgets.positive_rate(outputs.logits, bound=0.4)}
+
+
+def flagged(model, rows):
+    return (model.eval()(rows).logits.argmax(1) == 1).double().mean().item()
+
+
+def test_training_ends_by_finishing_and_the_verdicts_are_saved_with_those_weights(tmp_path):
+    kind, options = partial(Flagger, finish=0.8), {"load_best_model_at_end": True}
+    options |= {"learning_rate": 1e-4, "max_steps": 4, "per_device_eval_batch_size": 128}
+    trainer = classifier(tmp_path, kind=kind, **EVALUATED | options)
+    trainer.model.classifier.bias.data[1] += 0.01
+    trainer.eval_dataset, trainer.train_dataset = trainer.train_dataset, trainer.train_dataset[:48]
+    trainer.train()
+    trainer.save_model(), trainer.create_model_card()
+    assert trainer.state.log_history[1]["eval_constraints/violation"] > 0.1
+    shipped = transformers.BertForSequenceClassification.from_pretrained(tmp_path)
+    saved = json.loads((tmp_path / "constraints.json").read_text())
+    assert 0.3 < flagged(shipped, TOKENS) == saved["constraints"][0]["value"] < 0.38
+    assert saved["constraints"][0]["upper"] == 0.4 and saved["data_steered_the_model"]
+    assert rf"| flag\|ged |  | 0.4 | {flagged(shipped, TOKENS):.4g} |" in card(tmp_path)
+
+    trainer.evaluate(trainer.train_dataset), trainer.save_model()
+    assert not json.loads((tmp_path / "constraints.json").read_text())["data_steered_the_model"]
+    trainer.model.classifier.bias.data += torch.tensor([1, -1])
+    trainer.save_model(), trainer.create_model_card()
+    assert not (tmp_path / "constraints.json").exists() and "not been evaluated" in card(tmp_path)
+
+
+def card(folder):
+    return (folder / "README.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize("best", [True, False])
+def test_the_evaluation_is_of_the_final_weights_and_of_every_set(best, tmp_path):
+    class Loose(Classifier):
+        def constraints(self, model, inputs, outputs):
+            return Constraint(outputs.logits.softmax(1)[:, 1].mean(), upper=1, sampled=True)
+
+    options = {"load_best_model_at_end": best, "metric_for_best_model": "epoch", "max_steps": 6}
+    trainer = classifier(tmp_path, kind=Loose, greater_is_better=False, **EVALUATED | options)
+    trainer.compute_metrics = lambda _: {"eval_epoch": trainer.state.global_step}
+    trainer.train()
+    scores = trainer.model.eval()(TOKENS[:48]).logits.softmax(1)[:, 1]
+    assert trainer.evaluation["constraint"].value == pytest.approx(scores.mean().item(), abs=1e-9)
+    rows = [[trainer.eval_dataset[n]] for n in (scores.argmax(), scores.argmin())]
+    trainer.evaluate(dict(zip("ab", rows, strict=True)))
+    assert trainer.evaluation["constraint"].value == pytest.approx(scores.max().item(), abs=1e-9)
+
+
+def test_a_lora_model_is_finished_onto_a_tighter_limit_on_drift(tmp_path):
+    trainer = tuned(tmp_path, max_steps=4, per_device_eval_batch_size=48)
+    base = weights(trainer.model.base_model.model.lm_head)
+    bound = trainer.evaluate()["eval_constraints/drift/value"] / 3
+    trainer.constraints = lambda model, inputs, _: lora.drift(model, inputs, bound=bound)
+    trainer.train_dataset, trainer.args.per_device_eval_batch_size = trainer.eval_dataset, 9
+    assert 0.6 * bound < trainer.finish()["constraint"].value < bound
+    assert torch.equal(base, weights(trainer.model.base_model.model.lm_head))
+    with pytest.raises(ValueError, match="one set of held-out data"):
+        trainer.finish({"a": trainer.eval_dataset})

@@ -22,7 +22,7 @@ from training import (
     wrapped,
 )
 
-from torch_coldq import ConstraintWarning
+from torch_coldq import Constraint, ConstraintWarning
 from torch_coldq.integrations.lightning import ConstrainedCheckpoint
 
 pytestmark = [
@@ -255,3 +255,29 @@ def test_lightning_calibrates_from_its_own_validation(tmp_path):
 def test_the_other_lightning_package_is_refused():
     with pytest.raises(TypeError, match="lightning.pytorch"):
         ConstrainedCheckpoint(monitor="loss").setup(object(), None, "fit")
+
+
+def test_lightning_finishes_its_best_weights_and_saves_them_as_the_best(tmp_path):
+    class Finished(Scripted):
+        def constraints(self, batch):
+            seen.append(weights(self))
+            loss, limits = judge(self.model(batch[0]), batch)
+            return loss, Constraint(limits["rate"].value, upper=0.35, sampled=True)
+
+    best, seen = ConstrainedCheckpoint(tmp_path, monitor="val_loss", finish=True), []
+    options = {"max_epochs": 2, "callbacks": [best]}
+    module = Finished(lambda step, *_: 0.3 if step == 4 else 0.5)
+    fit(module, DATA[:4], tmp_path, None, DataLoader(DATA[4:10], None), **options)
+    assert torch.equal(seen[0], plain_run(DATA[:4])) and best.best_evaluation is best.evaluation
+    (shipped := Module()).load_state_dict(torch.load(best.best_model_path)["state_dict"])
+    rates = [judge(shipped.model(batch[0]), batch)[1]["rate"].value for batch in DATA[4:10]]
+    assert 0.29 < sum(rates) / 6 < 0.35
+    assert best.evaluation["constraint"].value == pytest.approx(sum(rates).item() / 6)
+    with pytest.raises(TypeError, match=r"constraints\(self, batch\)"):
+        validated(None, tmp_path, finish=True)
+
+
+def test_calibrating_is_not_advised_where_it_is_set(tmp_path):
+    with pytest.warns(ConstraintWarning) as caught:
+        validated(lambda *_: 0.9, tmp_path, 1, calibrate=True)
+    assert "Give the callback finish=True, or" in str(caught[-1].message)

@@ -12,11 +12,17 @@ from .._sampled.calibration import CONFIDENCE
 from .._step.optimizer import RoundOptimizer
 
 
-def confidence_of(calibrate: bool | float) -> float | None:
+def confidence_of(name: str, option: bool | float) -> float | None:
     """From a trainer's option, which is a switch or the confidence itself."""
-    if isinstance(calibrate, bool):
-        return CONFIDENCE if calibrate else None
-    return check_confidence("calibrate", calibrate)
+    if isinstance(option, bool):
+        return CONFIDENCE if option else None
+    return check_confidence(name, option)
+
+
+def remedy(holder: str, calibrating: float | None) -> str:
+    """For a run that had no checkpoint within its limits, and was not finished."""
+    options = "finish=True" if calibrating else "finish=True or calibrate=True"
+    return f"Give the {holder} {options}, or train for longer."
 
 
 def worst_of(evaluations: Iterable[Evaluation]) -> Evaluation:

@@ -9,17 +9,19 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from .. import finishing
 from .._checks import ConstraintWarning
 from .._torch.padding import Padding, paddings
 from .._torch.ranks import Ranks
 from .._tuning.snapshot import whole
 from ..anchor import Anchor
 from ..constraint import _Constraints
-from ..evaluation import Evaluation, _Tally
+from ..evaluation import Evaluation, _Tally, evaluate
 from ..optimizer import COLDQOptimizer
 from ._accumulation import Weighing, count_labels, find_weighing
 from ._columns import check_column
-from ._validation import calibrate, confidence_of, worst_of
+from ._validation import calibrate, confidence_of, remedy, worst_of
+from ._verdicts import Subject, add_to_card, save_verdicts
 
 if TYPE_CHECKING:
     from transformers import Trainer as _Trainer
@@ -31,6 +33,10 @@ __all__ = ["Constrained"]
 _ANCHOR_FILE = "anchor.pt"
 # Private methods of the trainer, without which the overrides here would never be called.
 _HOOKS = "_determine_best_metric", "_evaluate", "_load_from_checkpoint"
+_BYPASSED = (
+    "the constraints never reached the loss. Call super().compute_loss from your own "
+    "compute_loss, or put yours in a base class after Constrained"
+)
 
 
 class _LossPass:
@@ -55,37 +61,44 @@ class Constrained(_Trainer):
 
     It wraps the trainer's optimizer, prices the constraints into each loss, and logs the report.
     Evaluation measures them too, and only a checkpoint that is within its limits can be the best.
+    What it finds is saved beside the model, in constraints.json, and goes in the model's card.
 
     Args:
         coldq_options: For `COLDQOptimizer.wrap`, such as `{"second_pass": False}`.
         calibrate: True, or a confidence: each evaluation in training calibrates the limits.
+        finish: True, or a confidence: training ends with `finish`, after the best model is loaded.
 
     Attributes:
         coldq: The optimizer, once training has begun.
         evaluation: The constraints, as the latest evaluation found them. With several sets of
-            data in training, each entry is from the set where it does worst.
+            data, each entry is from the set where it does worst. After `train`, it is always of
+            the weights that the model ends with.
     """
 
     coldq: COLDQOptimizer | None = None
     evaluation: Evaluation | None = None
     _anchor: Anchor | None = None
     _tally: _Tally | None = None
-    _sets: list[Evaluation] | None = None  # of an evaluation in training
+    _sets: list[Evaluation] | None = None  # of an evaluation that is under way
+    _subject: Subject | None = None  # of `evaluation`
+    _judged: list[_Constraints] | None = None  # while `_judge` runs
     model_accepts_loss_kwargs: bool
     _padding = Padding()
     _weighing: Weighing | None = None
     _labels: Tensor | None = None
-    _constrained = _eligible = _moved = False
+    _constrained = _eligible = _moved = _choosing = _steered = False
 
     def __init__(
         self,
         *arguments: Any,
         coldq_options: Mapping[str, Any] | None = None,
         calibrate: bool | float = False,
+        finish: bool | float = False,
         **options: Any,
     ) -> None:
         self._coldq_options = dict(coldq_options or {})
-        self._confidence = confidence_of(calibrate)
+        self._confidence = confidence_of("calibrate", calibrate)
+        self._finishing = confidence_of("finish", finish)
         for hook in _HOOKS:
             if not hasattr(super(), hook):
                 raise ImportError(
@@ -95,6 +108,8 @@ class Constrained(_Trainer):
         super().__init__(*arguments, **options)
         if calibrate and self.args.eval_strategy == "no":
             raise ValueError("calibrate needs evaluations: set eval_strategy and eval_dataset")
+        if finish:
+            self._check_finishing(self.eval_dataset)
         if self.is_deepspeed_enabled or self.args.n_gpu > 1:
             raise ValueError(
                 "constraints cannot be used with DeepSpeed or DataParallel: launch one process for "
@@ -130,15 +145,22 @@ class Constrained(_Trainer):
         return self._anchor
 
     def call_model_init(self, *arguments: Any, **options: Any) -> Any:
-        self._anchor, self._moved = None, False
+        self._anchor, self._moved, self._steered = None, False, False
         return super().call_model_init(*arguments, **options)
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
+        if self.args.should_save:  # first, since saving may push the folder to the hub
+            save_verdicts(Path(output_dir or self.args.output_dir), self.model, self._subject)
         super().save_model(output_dir, _internal_call)
         if self._anchor is not None and _internal_call and output_dir:  # a checkpoint
             state = {name: whole(copy).cpu() for name, copy in self._anchor.state_dict().items()}
             if self.args.should_save:
                 torch.save(state, Path(output_dir) / _ANCHOR_FILE)
+
+    def create_model_card(self, *arguments: Any, **options: Any) -> None:
+        super().create_model_card(*arguments, **options)
+        if self.is_world_process_zero():
+            add_to_card(Path(self.args.output_dir), self.model, self._subject)
 
     def _load_from_checkpoint(self, folder: str, *arguments: Any, **options: Any) -> None:
         super()._load_from_checkpoint(folder, *arguments, **options)
@@ -165,7 +187,9 @@ class Constrained(_Trainer):
         with model.register_forward_hook(seen, with_kwargs=True):
             result = super().compute_loss(model, inputs, *arguments, **options)
         loss, *rest = result if isinstance(result, tuple) else (result,)
-        if self._tally is not None:
+        if self._judged is not None:
+            self._judged.append(self._limits(given, seen.output))
+        elif self._tally is not None:
             self._measure(self._tally, given, seen.output)
         elif self.coldq is not None and model.training:
             limits = self._limits(given, seen.output)
@@ -196,10 +220,7 @@ class Constrained(_Trainer):
         self._constrained = False
         loss = super().training_step(*arguments, **options)
         if not self._constrained:
-            raise RuntimeError(
-                "the constraints never reached the loss. Call super().compute_loss from your own "
-                "compute_loss, or put yours in a base class after Constrained"
-            )
+            raise RuntimeError(_BYPASSED)
         return loss
 
     def evaluation_loop(self, dataloader: Any, *arguments: Any, **options: Any) -> Any:
@@ -210,14 +231,81 @@ class Constrained(_Trainer):
         finally:
             self._tally = None
         if evaluation := tally.result(Ranks(None, self.args.device)):
-            prefix, self.evaluation = options.get("metric_key_prefix", "eval"), evaluation
+            prefix = options.get("metric_key_prefix", "eval")
             output.metrics.update(evaluation.scalars(f"{prefix}_constraints/"))
             output.metrics[f"{prefix}_constraints/violation"] = evaluation.violation
-        if self._sets is not None:
+        if self._sets is None:  # as in `predict`
+            self._record([evaluation], own=False)
+        else:
             self._sets.append(evaluation)
-            if evaluation.violation:
-                self.state.best_metric = self._best_regardless()
+        if self._choosing and evaluation.violation:
+            self.state.best_metric = self._best_regardless()
         return output
+
+    def evaluate(self, eval_dataset: Any = None, *arguments: Any, **options: Any) -> Any:
+        if self._sets is not None:  # one of several sets, or an evaluation in training
+            return super().evaluate(eval_dataset, *arguments, **options)
+        self._sets = sets = list[Evaluation]()
+        try:
+            metrics = super().evaluate(eval_dataset, *arguments, **options)
+        finally:
+            self._sets = None
+        self._record(sets, own=eval_dataset is None or eval_dataset is self.eval_dataset)
+        return metrics
+
+    def _record(self, sets: list[Evaluation], own: bool, steered: bool = False) -> None:
+        """`own` says that they are from `eval_dataset`."""
+        self._steered |= own and steered
+        if any(sets):
+            self.evaluation = worst_of(sets)
+            steered = steered or (own and self._steered)
+            self._subject = Subject.of(self.model, self.evaluation, own=own, steered=steered)
+
+    def finish(self, eval_dataset: Any = None, **options: Any) -> Evaluation:
+        """`torch_coldq.finish` with this trainer's data and loss. The options are that function's.
+
+        Args:
+            eval_dataset: The held-out data, if it is not the trainer's own.
+        """
+        found = finishing.finish(*self._problem(eval_dataset), **self._shown() | options)
+        self._moved = True
+        self._record([found], eval_dataset is None or eval_dataset is self.eval_dataset, True)
+        return found
+
+    def frontier(
+        self, name: str | None = None, eval_dataset: Any = None, **options: Any
+    ) -> finishing.Frontier:
+        """`torch_coldq.frontier`, in the same way."""
+        return finishing.frontier(*self._problem(eval_dataset), name, **self._shown() | options)
+
+    def _shown(self) -> dict[str, Any]:
+        return {"progress": not self.args.disable_tqdm}
+
+    def _check_finishing(self, data: Any) -> None:
+        if data is None or isinstance(data, dict):
+            raise ValueError(
+                "finishing needs one set of held-out data: give the trainer a single eval_dataset, "
+                "or call trainer.finish(dataset) after training"
+            )
+        if self.is_fsdp_enabled:
+            raise ValueError("a sharded model cannot be finished: load it whole, or under DDP")
+
+    def _problem(self, data: Any) -> tuple[Any, Any, Any, Any]:
+        self._check_finishing(self.eval_dataset if data is None else data)
+        held_out = self.get_eval_dataloader(data)
+        return self.model, self.get_train_dataloader(), held_out, self._judge
+
+    def _judge(self, batch: Any) -> tuple[Tensor, _Constraints]:
+        self._judged = found = list[_Constraints]()
+        try:
+            inputs = self._prepare_inputs(copy.copy(batch))
+            with self.compute_loss_context_manager():
+                loss = self.compute_loss(self.model, inputs)
+        finally:
+            self._judged = None
+        if not found:
+            raise RuntimeError(_BYPASSED)
+        return loss, found[-1]
 
     def prediction_step(self, model: Any, inputs: Any, *arguments: Any, **options: Any) -> Any:
         if self._tally is None:
@@ -238,11 +326,11 @@ class Constrained(_Trainer):
     def _evaluate(self, *arguments: Any, **options: Any) -> Any:
         """The evaluation that training runs. No other may calibrate, or choose the best."""
         self._sets = sets = list[Evaluation]()
-        best = self.state.best_metric
+        best, self._choosing = self.state.best_metric, True
         try:
             metrics = super()._evaluate(*arguments, **options)
         finally:
-            self._sets, self.state.best_metric = None, best
+            self._sets, self.state.best_metric, self._choosing = None, best, False
         self._eligible = bool(sets) and all(found and not found.violation for found in sets)
         needed = self.args.load_best_model_at_end or self.args.save_strategy == "best"
         if (needed and not (sets and all(sets))) or (self._confidence and not any(sets)):
@@ -250,10 +338,9 @@ class Constrained(_Trainer):
                 "an evaluation measured no constraint, so it can neither calibrate nor choose the "
                 "best checkpoint. Give the evaluation data labels, and name them in label_names"
             )
-        if any(sets):
-            self.evaluation = worst_of(sets)
-            if self._confidence:
-                calibrate([self.coldq], self.evaluation, self._confidence)
+        self._record(sets, own=True, steered=bool(needed or self._confidence))
+        if self._confidence and self.evaluation:
+            calibrate([self.coldq], self.evaluation, self._confidence)
         return metrics
 
     def _best_regardless(self) -> float | None:
@@ -291,12 +378,26 @@ class Constrained(_Trainer):
     def train(self, *arguments: Any, **options: Any) -> Any:
         result = super().train(*arguments, **options)
         self._moved = True
+        if self._finishing:
+            self.finish(confidence=self._finishing)
+            return result
+        self._measure_again()
         if self.args.load_best_model_at_end and self.state.best_model_checkpoint is None:
             warnings.warn(
                 "no checkpoint was within its limits on the evaluation data, so the model keeps "
-                f"its last weights. Give the trainer calibrate=True, or train for longer.\n"
-                f"{self.evaluation}",
+                f"its last weights. {remedy('trainer', self._confidence)}\n{self.evaluation}",
                 ConstraintWarning,
                 stacklevel=2,
             )
         return result
+
+    def _measure_again(self) -> None:
+        """If the weights have changed since the latest evaluation, as when the best is loaded."""
+        stale = self._subject is not None and not self._subject.is_of(self.model)
+        if not Ranks(None, self.args.device).any(stale):
+            return
+        self.evaluation = self._subject = None
+        if self.args.eval_strategy != "no":
+            names = self.eval_dataset if isinstance(self.eval_dataset, dict) else [None]
+            loaders = map(self.get_eval_dataloader, names)
+            self._record([evaluate(self.model, each, self._judge) for each in loaders], own=True)
