@@ -13,7 +13,8 @@ from ._checks import ConstraintWarning, check_count
 from ._gate import alarms, checkpoint
 from ._gate.checkpoint import Memory
 from ._gate.columns import LABELS, WEIGHTS, take
-from ._gate.limits import Limits, read_batch, signatures
+from ._gate.limits import Limits, signatures
+from ._gate.repeats import read_or_recall
 from ._gate.report import GateReport, Served, summarise
 from ._gate.scores import as_served, check_scores, label_weights
 from ._gate.state import Clock, admit, learn, next_period, serve
@@ -74,7 +75,7 @@ class Gate(nn.Module):
             cases = np.arange(start, start := min(start + room, len(numbers)))
             whole = len(cases) == len(numbers)
             some = columns if whole else take(columns, cases, numbers.shape)
-            batch = read_batch(self.limits, logits, numbers[cases], some, memory.layout)
+            batch = read_or_recall(self.limits, logits, numbers[cases], some, memory.layout)
             state, scores, actions = serve(admit(state, batch), batch, clock)
             clock = replace(clock, seen=clock.seen + len(cases))
             coverage = memory.coverage.serving(actions)
@@ -102,7 +103,7 @@ class Gate(nn.Module):
         if not len(numbers) or not any(s.late for s in signatures(self.limits).values()):
             return
         memory, state = self._memory, self._memory.state
-        batch = read_batch(self.limits, logits, numbers, columns, memory.layout)
+        batch = read_or_recall(self.limits, logits, numbers, columns, memory.layout)
         actions = batch.outline.layout.scores(acted).argmax(2)
         state = learn(admit(state, batch), batch, actions, memory.clock)
         coverage = memory.coverage.labelling(actions, label_weights(columns, actions.shape))

@@ -205,6 +205,18 @@ def test_a_bound_may_change_in_place_or_come_as_a_column():
     assert gate(ONES[:1]) > 0 and gate(ONES[:1], bound=0) <= 0
 
 
+@pytest.mark.parametrize("width, multilabel", [(1, None), (3, None), (3, True)])
+def test_one_case_at_a_time_is_charged_its_own_costs(width, multilabel):
+    scores, costs, groups = torch.randn(30, width), torch.randn(30, width) + 2, GROUPS[:30]
+    cost = partial(budgets.expected_cost, bound=1.9, num_groups=2, multilabel=multilabel)
+    gate = Gate({"cap": partial(CAP, bound=0.9, multilabel=multilabel), "cost": cost})
+    served = serve(gate, scores, 1, costs=costs, groups=groups)
+    acted = served == served.amax(1, True) if width > 1 and not multilabel else served > 0
+    spent = [float((acted * costs).sum(1)[groups == group].mean()) for group in (0, 1)]
+    assert gate.report()["cost"].stream.tolist() == pytest.approx(spent)
+    assert gate.report()["cap"].stream.allclose(acted.double().mean(0))
+
+
 def test_it_serves_alike_in_inference_mode_and_under_autocast():
     scores, expected = torch.randn(100, 3), []
     costs = torch.tensor([0.0, 1.003, 2.007])

@@ -4,8 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
-from types import FunctionType, NoneType
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,12 +19,6 @@ from .records import Cases, Entries
 Limits = Callable[..., Any] | Mapping[str, Callable[..., Any]]
 
 _signature = lru_cache(256)(Signature.of)
-
-# Cases that come one at a time mostly repeat their columns, and a ready-made limit then repeats
-# its answer. Keeping those halves the time for a case.
-_answers: dict[Any, "Batch"] = {}
-_FEW, _SMALL, _MOST_ANSWERS = 2, 256, 128  # cases, numbers and batches
-_PLAIN = int, float, str, NoneType, FunctionType, Layout
 
 
 @dataclass(frozen=True)
@@ -56,6 +49,7 @@ class Batch:
     entries: Entries
     cases: Cases
     per_case: np.ndarray  # the entries that are means over all the cases alike
+    costed: np.ndarray  # the rows of the limits that were given `costs`
 
 
 def signatures(limits: Limits) -> dict[str, Signature]:
@@ -86,46 +80,7 @@ def read_batch(
         numbers: The logits, on the host.
         layout: As earlier batches had it.
     """
-    known, key = signatures(limits), None
-    if layout and len(numbers) <= _FEW and all(s.ready_made for s in known.values()):
-        key = _fingerprint([numbers.shape, layout, limits, columns])
-    if batch := _answers.get(key):
-        return replace(
-            batch, cases=replace(batch.cases, scores=batch.outline.layout.scores(numbers))
-        )
-    batch = _probed(limits, known, logits, numbers, columns, layout)
-    if key is not None and batch.cases.effects.size <= _SMALL:
-        if len(_answers) >= _MOST_ANSWERS:
-            _answers.clear()
-        _answers[key] = batch
-    return batch
-
-
-def _fingerprint(value: Any) -> Any:
-    """Equal only for equal values, and hashable. None if that cannot be had cheaply."""
-    if isinstance(value, Tensor) and value.numel() <= _SMALL:
-        return value.shape, tuple(value.flatten().tolist())
-    if isinstance(value, np.ndarray) and value.size <= _SMALL:
-        value = [value.shape, *value.ravel().tolist()]
-    elif isinstance(value, partial):
-        value = [value.func, value.args, value.keywords]
-    elif isinstance(value, dict):
-        value = [*value.items()]
-    if isinstance(value, list | tuple) and len(value) <= _SMALL:
-        parts = tuple(map(_fingerprint, value))
-        return None if None in parts else parts
-    return (type(value), value) if isinstance(value, _PLAIN) else None
-
-
-def _probed(
-    limits: Limits,
-    known: Mapping[str, Signature],
-    logits: Tensor,
-    numbers: np.ndarray,
-    columns: Mapping[str, Any],
-    layout: Layout | None,
-) -> Batch:
-    count = len(numbers)
+    known, count = signatures(limits), len(numbers)
     with _probing(logits.device):
         columns = {name: _usable(values) for name, values in columns.items()}
         shares, probes = share_out(known, columns), {}
@@ -172,6 +127,7 @@ def _probed(
             ages=np.full(count, count / 2),
         ),
         per_case=np.repeat(alike, sizes),
+        costed=np.repeat(["costs" in shares[n] for n in specs], [s.rows for s in specs.values()]),
     )
 
 
