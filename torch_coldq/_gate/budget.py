@@ -36,6 +36,8 @@ def keep_within(
     """
     weight, matrix = entries.scaled(spent.weights + batch.weights.sum(0))
     side, entry = np.nonzero(np.isfinite(entries.bounds) & ~entries.late & (weight > 0))
+    if not len(entry):
+        return scores.argmax(2)
     sign, fixed, plain = SIGNS[side, 0], per_case[entry], entries.plain[entry]
     matrix, bound = sign[:, None] * matrix[entry], sign * entries.bounds[side, entry]
     early = max(2 * remaining / length - 1, 0) ** 2

@@ -107,7 +107,7 @@ def serve(state: State, batch: Batch, clock: Clock) -> tuple[State, np.ndarray, 
         state = _repriced(state, served.cases, cases, remaining)
     scores = cases.scores - cases.costs @ state.row_prices
     per_case = state.per_case & batch.per_case
-    if remaining is None or state.entries.late.all():
+    if remaining is None:
         actions = scores.argmax(2)
     else:
         actions = keep_within(
