@@ -21,8 +21,7 @@ _UNHURRIED = 3  # horizons to repay a debt in, where the batch at hand can be pr
 _DELAYS, _DELAYS_IN_A_BAND = 0.4, 4
 _MOST_SLACK, _MOST_DEBT = 0.5, 2  # the queue's bounds, as shares of a horizon's room and range
 _LEAST_DEBT = 250  # cases that the upper bound allows for besides
-_HASTE = 0.9  # of the room inside a limit, the most that goes to repaying
-_SPENDING = 0.1  # of that room, the furthest that saved slack lets a figure stray outside
+_SPENDING = 0.1  # of the room inside a limit: how far outside it saved slack may lead
 _FORGOTTEN = 30  # memories, after which a case has too small a share to matter
 _SWEEPS = 4
 _HIGHEST = 1e4  # of a price times a typical cost, over the range of the scores
@@ -123,8 +122,9 @@ def _plan(
         slack = _MOST_SLACK * scale.room * np.sqrt(weight * scale.weight * scale.horizon)
         most = _MOST_DEBT * scale.reach * (weight + (_LEAST_DEBT + delay) * scale.weight)
         debt = np.where(weight > 0, np.clip(debt, -slack, np.where(most, most, np.inf)), debt)
-        room = _HASTE * scale.room * weight
-        eased = -room * np.expm1(-divide(debt.clip(0), room))
+        # The last of the room costs the most gain, so only a deep debt comes near using it.
+        room = scale.room * weight
+        eased = room * (1 - (1 + divide(debt.clip(0), 3 * room)) ** -3)
         spare = _SPENDING * np.minimum(scale.room, np.diff(entries.bounds, axis=0) / 2) * weight
         due = np.where((room > 0) & (debt > 0), eased, np.maximum(debt, -spare))
     aims = entries.finite_bounds * weight - SIGNS * due
