@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -201,7 +201,7 @@ def _finishing(passes: Passes, max_loss: float | None) -> Iterator[Finisher]:
     """A block that leaves the weights as they were if it raises, on Ctrl-C too."""
     if max_loss is not None and math.isnan(max_loss):
         raise ValueError("max_loss must be a number or None, got nan")
-    with torch.inference_mode(False):
+    with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext():
         finisher = Finisher(passes, max_loss)
         try:
             yield finisher

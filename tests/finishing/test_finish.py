@@ -162,6 +162,7 @@ def test_what_is_out_of_reach_leaves_the_weights_and_says_so(limits, options, me
             1,
             "Hold out about",
         ),
+        (lambda z, y, _: rates.false_positive_rate(z[:6], y[:6], bound=0.2), 1, "Hold out about"),
         (lambda z, *_: Constraint(z.mean(), lower=0, sampled=True), 2, "has no margin"),
         (
             lambda z, y, g: rates.recall(z, y, groups=g, num_groups=3, bound=0.8),

@@ -8,7 +8,7 @@ from scipy import optimize, special
 from .._arrays import SIGNS
 from .passes import Point
 
-_MOST = 0.8  # of the room in a band, that the margins may take
+_MOST = 0.8  # of the room inside a limit, that its margin may take
 _EXACT = 0.01  # of an exact value's limit: the unit that it has in place of an error
 _EQUAL = 0.2  # units, within which a value counts as meeting an equality
 _SPARED = 0.25  # of the room inside a limit: a margin that small is worth finding samples for
@@ -21,6 +21,7 @@ class Aims:
     limits: np.ndarray  # (2, entries): lower, then upper
     confidence: float
     units: np.ndarray  # the standard errors at the start, to compare entries by
+    shares: np.ndarray  # the entries that lie between 0 and 1
 
     @staticmethod
     def of(start: Point, limits: np.ndarray, confidence: float) -> "Aims":
@@ -28,7 +29,7 @@ class Aims:
         sizes = np.where(sizes > 0, sizes, abs(start.values))
         least = _EXACT * np.where(sizes > 0, sizes, 1)
         units = np.where(start.errors > 0, np.maximum(start.errors, least / 10), least)
-        return Aims(limits=limits, confidence=confidence, units=units)
+        return Aims(limits=limits, confidence=confidence, units=units, shares=start.shares)
 
     @property
     def bare(self) -> "Aims":
@@ -38,6 +39,12 @@ class Aims:
     @property
     def half_width(self) -> np.ndarray:
         return (self.limits[1] - self.limits[0]) / 2
+
+    @property
+    def rooms(self) -> np.ndarray:
+        """(2, entries): how far inside each limit a value can be at all."""
+        ways = np.where(self.shares, SIGNS * (self.limits - [[1], [0]]), np.inf)
+        return np.minimum(ways, self.half_width).clip(0)
 
     def margins(self, point: Point) -> np.ndarray:
         """z standard errors for each side, where the sides' chances multiply to `confidence`.
@@ -57,14 +64,13 @@ class Aims:
         return z * point.spreads
 
     def cramped(self, point: Point) -> np.ndarray:
-        """The entries whose band is too narrow for their margins."""
-        return (self.half_width > 0) & (self.margins(point).mean(0) > self.half_width)
+        """The entries with too few samples for their margins to fit."""
+        return (self.half_width > 0) & (self.margins(point) > _MOST * self.rooms).any(0)
 
     def ends(self, point: Point) -> np.ndarray:
         """(2, entries): what the values are to lie between."""
-        margins, half = self.margins(point), self.half_width
-        margins = np.where(self.cramped(point), _MOST * half, margins)
-        return self.limits - SIGNS * np.where(half > 0, margins, -_EQUAL * self.units)
+        margins = np.minimum(self.margins(point), _MOST * self.rooms)
+        return self.limits - SIGNS * np.where(self.half_width > 0, margins, -_EQUAL * self.units)
 
     def excess(self, point: Point) -> np.ndarray:
         """For each entry, in units. It is negative within the aims, and −∞ with no samples."""
@@ -74,7 +80,7 @@ class Aims:
     def beyond(self, point: Point) -> float:
         return float(self.excess(point).clip(0).sum())
 
-    def room(self, point: Point, inset: np.ndarray) -> np.ndarray:
+    def changes(self, point: Point, inset: np.ndarray) -> np.ndarray:
         """(2, entries): the changes, in units, that would end so far within the aims."""
         ends = (self.ends(point) - point.values) / self.units
         ends = np.where(np.isnan(ends), SIGNS * np.inf, ends)
@@ -86,13 +92,7 @@ class Aims:
     def shortage(self, point: Point) -> np.ndarray:
         """By what factor the held-out data would have to grow, for a margin to be small.
 
-        The room inside a limit is half a band's width, or the way to 0 from a ceiling, or to 1
-        from a floor between those. Elsewhere it is the limit's own size.
+        Where the room has no end, the limit's own size stands for it.
         """
-        lower, upper = self.limits
-        floor = np.where((lower > 0) & (lower < 1), 1 - lower, abs(lower))
-        room = np.where(
-            np.isinf(lower), abs(upper), np.where(np.isinf(upper), floor, self.half_width)
-        )
-        margins = np.where(np.isinf(self.limits), 0, self.margins(point)).max(0)
-        return (margins / np.where(room > 0, _SPARED * room, np.nan)) ** 2
+        rooms = np.where(np.isinf(self.rooms), abs(self.limits), self.rooms)
+        return (self.margins(point) / np.where(rooms > 0, _SPARED * rooms, np.nan)).max(0) ** 2

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils._pytree import tree_leaves
 
-from .._arrays import SIGNS, spans, to_host
+from .._arrays import SIGNS, spans, to_device, to_host
 from .._reading import read
 from .._torch.padding import paddings
 from .._torch.ranks import Ranks
@@ -57,6 +57,13 @@ class Point:
     def limits(self) -> np.ndarray:
         limits = np.array([self._column("lower"), self._column("upper")])
         return np.where(np.isnan(limits), SIGNS * np.inf, limits)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """The entries that are a share of samples, or a ratio of such that is at most 1."""
+        evidence = (finding._evidence for finding in self.evaluation.values())
+        counted = np.concatenate([e.counted & e.positive for e in evidence if e is not None])
+        return counted & (self.values <= 1) & (self.limits[0] <= 1)
 
     @cached_property
     def spreads(self) -> np.ndarray:
@@ -167,7 +174,7 @@ class Passes:
         with torch.autocast(self.params[0].device.type, enabled=False):
             for rows, squares in zip(gradients.rows, gradients.squares, strict=True):
                 self.ranks.sum_(squares), self.ranks.sum_(rows)
-                rows[:-2] /= rows.new_tensor(np.where(meeting.numbers, meeting.numbers, 1))[:, None]
+                rows[:-2] /= to_device(np.where(meeting.numbers, meeting.numbers, 1), rows)[:, None]
             span = Span(gradients, origin)
         if not span.gram[:-2, :-2].any():
             raise ValueError(

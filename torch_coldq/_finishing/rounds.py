@@ -11,7 +11,7 @@ from .search import Search
 from .span import copy, write
 
 _ROUNDS = 5
-_PASSES = 50  # after which no round begins that could only lower the loss
+_PASSES = 40, 75  # after which no round begins: if the aims are met, and if they are not
 _FAR = 10  # units: after a longer move, fresh directions are likely to lower the loss
 _GAIN = 0.01  # of the loss: for less, a model that is clear of its limits is left as it is
 _RUIN = 2 / 3  # of the way to a blank model's loss, that the loss may rise by
@@ -64,7 +64,7 @@ class Finisher:
         best, first = self.start, self.passes.count
         for number in range(_ROUNDS):
             search = Search(self.passes, aims, self.bears, self._origin)
-            old, best, price = best, search.run((-1) ** number), search.price
+            old, best, price = best, search.run(number > 0 and not aims.met(best)), search.price
             within |= any(bare.met(point) and self.bears(point) for point in search.points)
             del search  # and its copies of the weights, before the next are made
             if not aims.met(best):
@@ -73,9 +73,11 @@ class Finisher:
                 more = old.loss - best.loss > max(2 * price, _GAIN * abs(best.loss))
             else:
                 moved = np.nanmax(abs(best.values - self.start.values) / aims.units)
-                far = moved > _FAR and moved * price > _GAIN * abs(best.loss)
+                far = moved > _FAR and max(moved * price, old.loss - best.loss) > _GAIN * abs(
+                    best.loss
+                )
                 more = far or not self.bears(best)
-            if not more or (aims.met(best) and self.passes.count - first > _PASSES):
+            if not more or self.passes.count - first > _PASSES[not aims.met(best)]:
                 break
 
         if not (kept := self._is_better(aims, best)):

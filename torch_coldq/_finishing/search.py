@@ -25,6 +25,7 @@ _SCALES = np.array([-0.7, 0.7])  # of s. Far lower, a model is blank whatever el
 _SHRINK = 0.2  # of the weights: the probe of their scale
 _STEPS, _LANDING, _HALVINGS = 9, 5, 12  # the most passes for each of the three phases
 _RADIUS = 4.0  # the longest first step
+_SHORTEST = 0.25  # the least that failures shrink that to
 _INSET = 0.1  # units inside its aim, that a step heads for
 _GAIN = 0.002  # of the loss, that a further step has to promise
 
@@ -44,21 +45,25 @@ class Model:
     curvature: np.ndarray
 
     def solve(self, gradient: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
-        """The step whose changes lie between `ends`, the loss that it saves, and the prices."""
-        solved = np.linalg.solve(self.curvature, np.column_stack([gradient, self.slopes.T]))
+        """The step whose changes lie between `ends`, the loss that it saves, and the prices.
+
+        The last of the ends are for s, the scale of the weights.
+        """
+        slopes = np.vstack([self.slopes, self.basis[-1]])
+        solved = np.linalg.solve(self.curvature, np.column_stack([gradient, slopes.T]))
         free, responses = -solved[:, 0], solved[:, 1:]
-        gram, zeros = self.slopes @ responses, np.zeros(len(self.slopes))
-        if not gram.any():
-            return 0 * free, 0.0, zeros
+        gram, zeros = slopes @ responses, np.zeros(len(slopes))
+        if not self.slopes.any():
+            return 0 * free, 0.0, zeros[:-1]
         # A ridge makes a compromise of limits that cannot all be met. Centring it on the last
         # answer takes its bias out of those that can.
         ridge, prices = 1e-3 * gram.diagonal() + 1e-9 * gram.diagonal().max(), zeros
         gram, uncapped = gram + np.diag(ridge), np.full(ends.shape, np.inf)
         for _ in range(3):
-            changes = self.slopes @ free + ridge * prices
+            changes = slopes @ free + ridge * prices
             prices, _ = solve_box_qp(gram, changes, ends, uncapped, prices, zeros + 1e-3)
         step = free - responses @ prices
-        return step, -(gradient + self.curvature @ step / 2) @ step, prices
+        return step, -(gradient + self.curvature @ step / 2) @ step, prices[:-1]
 
     def learn(self, step: np.ndarray, change: np.ndarray, bend: np.ndarray) -> None:
         """Broyden's update, with the blame for a miss going mostly to the steep slopes, and BFGS.
@@ -100,11 +105,15 @@ class Search:
     def points(self) -> list[Point]:
         return [visit.point for visit in self._visits]
 
-    def run(self, sign: int) -> Point:
-        """Leave the model at the best weights found. `sign` says which way the probes go."""
+    def run(self, central: bool) -> Point:
+        """Leave the model at the best weights found.
+
+        With `central` each probe goes both ways, which a curved value such as drift needs.
+        """
         wanted = np.maximum(_PROBE, self._aims.excess(self._start.point) / 2)
-        if probes := self._probes(sign * self._guesses(wanted), wanted):
-            self._descend(self._fit(probes))
+        if probes := self._probes(self._guesses(wanted), wanted):
+            backs = [central and self._visit(-probe.place) or self._start for probe in probes]
+            self._descend(self._fit(list(zip(backs, probes, strict=True))))
         met = [visit for visit in self._visits if self._aims.met(visit.point)]
         best = min(met or self._visits, key=self._merit)
         if met:
@@ -166,12 +175,15 @@ class Search:
             probes += [found] if found else []
         return probes
 
-    def _fit(self, probes: list[Visit]) -> Model:
-        basis = np.array([probe.place for probe in probes]).T
-        bends = np.array([p.point.slopes - self._start.point.slopes for p in probes]) @ basis
+    def _fit(self, pairs: list[tuple[Visit, Visit]]) -> Model:
+        """From where each probe ended, and the start or the same step back."""
+        basis = np.array([probe.place for _, probe in pairs]).T
+        lengths = np.array([1 if back is self._start else 2 for back, _ in pairs])
+        bends = np.array([probe.point.slopes - back.point.slopes for back, probe in pairs])
+        bends = bends @ basis / lengths[:, None]
         values, vectors = np.linalg.eigh((bends + bends.T) / 2)
         values = np.maximum(abs(values), 0.01 * abs(values).mean() or 1.0)
-        slopes = np.array([self._change(self._start, probe) for probe in probes]).T
+        slopes = np.array([self._change(*pair) for pair in pairs]).T / lengths
         return Model(basis=basis, slopes=slopes, curvature=(vectors * values) @ vectors.T)
 
     def _bisect(self, best: Visit) -> Visit:
@@ -196,7 +208,8 @@ class Search:
             gradient = here.point.slopes @ model.basis
             if landing := number >= _STEPS:
                 gradient, radius = 0 * gradient, max(radius, 1.0) if number == _STEPS else radius
-            step, gain, prices = model.solve(gradient, aims.room(here.point, inset))
+            ends = np.column_stack([aims.changes(here.point, inset), _SCALES - here.place[-1]])
+            step, gain, prices = model.solve(gradient, ends)
             if not landing:
                 self.price = abs(prices).sum()
                 self._penalty = max(self._penalty / 2, 2 * abs(prices).max())
@@ -204,8 +217,6 @@ class Search:
             ruined = here.point.loss > self._start.point.loss and not self._bears(here.point)
             length = abs(step).max()
             step = step * radius / max(length, radius)
-            if scaling := model.basis[-1, -1]:
-                step[-1] = np.clip(step[-1], *sorted((_SCALES - here.place[-1]) / scaling))
             if done or ruined or not step.any():
                 return
             if new := self._visit(here.place + model.basis @ step):
@@ -216,8 +227,10 @@ class Search:
             merit = self._beyond if landing else self._merit
             if new and merit(new) < merit(here):
                 here, radius = new, max(radius, 2 * abs(step).max())
+            elif radius <= _SHORTEST and aims.met(here.point):
+                return
             else:
-                radius = max(abs(step).max() / 2, min(radius, 0.25))
+                radius = max(abs(step).max() / 2, min(radius, _SHORTEST))
 
 
 def _loss(visit: Visit) -> float:
