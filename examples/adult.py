@@ -67,7 +67,7 @@ def split() -> tuple[People, People]:
 
 
 def thirds() -> tuple[People, People, People]:
-    """The people to train on, those that calibrate the limit, and those that give the verdict."""
+    """The people to train on, those to finish on, and those that give the verdict."""
     training, held_out = split()
     return training, held_out.rows(slice(4000)), held_out.rows(slice(4000, None))
 

@@ -1,6 +1,7 @@
-"""Train a classifier on the Adult census data under a limit on demographic parity."""
+"""A limit on demographic parity, on the Adult census data: see its cost, train, finish, check."""
 
 import argparse
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,15 +9,15 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 from tqdm import trange
 
-from torch_coldq import COLDQOptimizer, Constraint, evaluate
+from torch_coldq import COLDQOptimizer, Constraint, evaluate, finish, frontier
 from torch_coldq.fairness import demographic_parity
+from torch_coldq.finishing import Frontier
 
 from . import adult
 from .output import panels, print_table, save
 
 EVERY = 25  # steps between measurements
-CALIBRATE_EVERY = 50
-BATCH = 500  # in evaluation
+BATCH = 500  # outside training
 
 
 def measure(model: nn.Module, people: adult.People) -> tuple[float, float, float]:
@@ -32,7 +33,7 @@ def measure(model: nn.Module, people: adult.People) -> tuple[float, float, float
 def judge(
     model: nn.Module, people: adult.People, bound: float
 ) -> tuple[Tensor, dict[str, Constraint]]:
-    """The loss and the limit, for training and for the final check alike."""
+    """The loss and the limit, for every stage alike."""
     logits = model(people.features)
     parity = demographic_parity(logits, people.sex, categories=adult.SEXES, bound=bound)
     return cross_entropy(logits, people.income), {"parity": parity}
@@ -43,14 +44,13 @@ def train(
     seed: int = 0,
     steps: int = 1500,
     every: int = EVERY,
-    confidence: float | None = None,
+    watched: adult.People | None = None,
 ) -> tuple[nn.Module, list[tuple[float, float, float]]]:
-    """The model, and its figures on held-out people as it went.
+    """The model, and its figures as it went, by default on all whom it does not train on.
 
-    With no bound it is plain Adam. With a confidence the limit is calibrated, and the figures are
-    those of the people who calibrate it.
+    With no bound it is plain Adam.
     """
-    training, held_out = adult.thirds()[:2] if confidence else adult.split()
+    training, others = adult.split()
     torch.manual_seed(seed)
     model = adult.network(training)
     optimizer: Any = torch.optim.Adam(model.parameters(), lr=1e-3)
@@ -64,48 +64,68 @@ def train(
             loss = optimizer.constrain(loss, limits)
         loss.backward()
         optimizer.step()
-        if bound is not None and confidence and (step + 1) % CALIBRATE_EVERY == 0:
-            found = evaluate(model, held_out.batches(BATCH), lambda p: judge(model, p, bound))
-            optimizer.calibrate(found, confidence=confidence)
         if (step + 1) % every == 0 or step + 1 == steps:
-            history.append(measure(model, held_out))
+            history.append(measure(model, watched or others))
             bar.set_postfix(accuracy=history[-1][1], gap=history[-1][2], refresh=False)
     if bound is not None:
         print(f"\nAs the optimizer sees it:\n{optimizer.report()}")
     return model, history
 
 
+def plot(costs: dict[str, Frontier], gaps: dict[str, list[float]], end: float, args: Any) -> None:
+    figure, (left, right) = panels(2)
+    for name, found in costs.items():
+        bounds, losses = [cost.bound for cost in found], [cost.loss for cost in found]
+        left.plot(bounds, losses, "o-", label=f"{name}, then finished")
+    left.set(xlabel="bound on the gap", ylabel="loss", title="What a bound costs")
+    for name, run in gaps.items():
+        right.plot([min(EVERY * (n + 1), args.steps) for n in range(len(run))], run, label=name)
+    right.plot(args.steps, end, "*", markersize=12, label="finished")
+    right.axhline(args.bound, color="black", linestyle="--", label="limit")
+    right.set(xlabel="step", ylabel="gap in selection rate", title="Training, and finishing")
+    left.legend()
+    right.legend()
+    figure.suptitle("On the held-out people")
+    save(figure, "fair_adult")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m examples.fair_adult", description=__doc__)
     parser.add_argument("--bound", type=float, default=0.05, help="on the gap, for new people")
-    parser.add_argument("--confidence", type=float, default=0.95, help="that the limit holds")
+    parser.add_argument("--confidence", type=float, default=0.9, help="that the limit holds")
     parser.add_argument("--required", type=float, help="judge by this limit in place of --bound")
     parser.add_argument("--steps", type=int, default=1500)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     torch.set_num_threads(1)  # faster, for a model this small
-    options = args.seed, args.steps, EVERY, args.confidence
-    (adam, plain), (model, limited) = train(None, *options), train(args.bound, *options)
+    training, held_out, unseen = adult.thirds()
+    data, sure = (training.batches(BATCH), held_out.batches(BATCH)), args.confidence
 
-    runs = {"Adam": plain, "COLDQ": limited}
-    figure, (left, right) = panels(2)
-    for name, run in runs.items():
-        steps = [min(EVERY * (mark + 1), args.steps) for mark in range(len(run))]
-        left.plot(steps, [loss for loss, _, _ in run], label=name)
-        right.plot(steps, [gap for _, _, gap in run], label=name)
-    right.axhline(args.bound, color="black", linestyle="--", label="limit")
-    left.set(xlabel="step", ylabel="held-out loss")
-    right.set(xlabel="step", ylabel="held-out gap in selection rate")
-    right.legend()
-    figure.suptitle("On the people who calibrate")
-    save(figure, "fair_adult")
+    print("1. See what a bound would cost, from a model trained with none.")
+    adam, plain = train(None, args.seed, args.steps, watched=held_out)
+    rough = frontier(adam, *data, partial(judge, adam, bound=args.bound), confidence=sure)
+    print(rough)
 
-    unseen, limit = adult.thirds()[2], args.bound if args.required is None else args.required
-    models = {"Adam": adam, "COLDQ": model}
-    rows = [[name, *(f"{n:.3f}" for n in measure(m, unseen))] for name, m in models.items()]
-    print_table(["Unseen people", "Loss", "Accuracy", f"Gap (limit {limit})"], rows)
-    print("The verdict, from people who were used for nothing else:")
-    print(evaluate(model, unseen.batches(BATCH), lambda people: judge(model, people, limit)))
+    print("\n2. Train under the limit.")
+    model, limited = train(args.bound, args.seed, args.steps, watched=held_out)
+    rows = {"Adam": measure(adam, unseen), "COLDQ": measure(model, unseen)}
+    limits, bounds = partial(judge, model, bound=args.bound), [cost.bound for cost in rough]
+    close = frontier(model, *data, limits, bounds=bounds, confidence=sure)  # for the plot
+
+    print("\n3. Finish on the held-out people.")
+    finish(model, *data, limits, confidence=sure)
+    rows["COLDQ, finished"] = measure(model, unseen)
+    finish(adam, *data, partial(judge, adam, bound=args.bound), confidence=sure)  # to compare
+    rows["Adam, finished"] = measure(adam, unseen)
+    gaps = {"Adam": [gap for *_, gap in plain], "COLDQ": [gap for *_, gap in limited]}
+    plot({"Adam": rough, "COLDQ": close}, gaps, measure(model, held_out)[2], args)
+
+    print("\n4. Check on people who were used for nothing else.")
+    limit = args.bound if args.required is None else args.required
+    lines = [[name, *(f"{n:.3f}" for n in figures)] for name, figures in rows.items()]
+    print_table(["Unseen people", "Loss", "Accuracy", f"Gap (limit {limit})"], lines)
+    print("A gap near its limit needs many people to be proved within it:")
+    print(evaluate(model, unseen.batches(BATCH), partial(judge, model, bound=limit)))
 
 
 if __name__ == "__main__":
