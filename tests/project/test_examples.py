@@ -3,6 +3,7 @@
 import gzip
 import lzma
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -187,7 +188,9 @@ def test_each_indexed_peer_is_wired_to_hold_its_own_rows(method):
     assert x.tolist() == pytest.approx([0.5, 1, 1.5, 2], abs=0.1)
 
 
-@pytest.mark.parametrize("name", ["recall", "gap"])
-def test_thresholds_tuned_afterwards_come_near_the_limit(name):
-    found = unseen.run(name, 0, steps=50)
-    assert len(found) == 6 and all(excess < 0.04 for excess, _ in list(found.values())[:2])
+@pytest.mark.parametrize("name", unseen.BOUNDS)
+def test_the_remedies_by_hand_come_near_the_limit(name):
+    case = unseen.Case.of(name, 0)
+    scores, reach = unseen.by_hand(case, case.train(200)), min(0.04, 0.8 * case.bound)
+    sides = (replace(case, bound=case.bound + side).score(scores)[0] for side in (-reach, reach))
+    assert sum(sides) == 1
