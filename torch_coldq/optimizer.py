@@ -10,13 +10,13 @@ from torch.optim.optimizer import ParamsT
 
 from ._checks import ConstraintWarning, check_count, check_number
 from ._exact.correction import correct
-from ._exact.metric import is_known
+from ._exact.integral import Integral
+from ._exact.metric import is_adaptive, is_known
 from ._exact.round import Outcome, Round
 from ._sampled.plan import MARGIN
 from ._sampled.pricing import REUSE, Pricing
 from ._step.optimizer import RoundOptimizer
-from ._step.wrapper import Wrapper, as_base
-from ._torch.protocols import step_inside
+from ._step.wrapper import Wrapper, as_base, members
 from .domains import _Domain
 from .queue import DoublyBoundedQueue
 from .solvers._problem import Solution, Solver
@@ -155,19 +155,26 @@ class _Wrapped(Wrapper, COLDQOptimizer):
 
     def _solve(self, round: Round) -> Outcome:
         if not round.linear.means and round.domain is None:
-            step_inside(self._base)
+            self._step_base()
             nothing = round.linear.values
             return Outcome(Solution(None, nothing, nothing), nothing, extra=self._history.extra)
         if not is_known(self._base) and not self._history.extra.get("warned"):
+            several = len(members(self._base)) > 1
             warnings.warn(
-                f"the metric of {self._mover} is not known, so exact constraints and domains are "
+                f"under {self._mover}{' together' * several}, exact constraints and domains are "
                 "enforced by Euclidean corrections, and training may not settle at the constrained "
-                "optimum. SGD, Adam, AdamW, RMSprop and Adagrad are known",
+                "optimum. Wrap a single SGD, Adam, AdamW, RMSprop or Adagrad, with parameter "
+                "groups if their settings differ",
                 ConstraintWarning,
                 stacklevel=8,
             )
-        step_inside(self._base)
+        integral = Integral.read(self._history.extra.get("integral", {}), round.linear)
+        with round.priced(integral.prices):
+            self._step_base()
         queues, guess = self._next_queues(round), self._history.multipliers(round.linear)
-        outcome = correct(self._base, round, self._solver, queues, guess)
+        outcome = correct(self._base, round, self._solver, queues, guess - integral.prices)
         outcome.extra = {"warned": True}
+        if is_adaptive(self._base) and not round.curved:
+            outcome.extra["integral"] = integral.advance(round.linear, outcome)
+        outcome.solution.multipliers = outcome.solution.multipliers + integral.prices
         return outcome

@@ -56,4 +56,7 @@ def _shorten(solution: Solution, z: Tensor, metric: Tensor, unit: float, round: 
     share = (allowed / length) ** 0.5
     solution.point = round.project(z.lerp_(solution.point, share), metric)
     solution.multipliers = share * solution.multipliers
+    solution.values = round.linear.values + round.linear.jacobian.times(
+        solution.point - round.start
+    )
     return True

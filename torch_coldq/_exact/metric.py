@@ -44,8 +44,12 @@ _ADAPTIVE: dict[type, Callable[[Group, State, float], tuple[Tensor, float]]] = {
 }
 
 
+def is_adaptive(base: optim.Optimizer) -> bool:
+    return type(base) in _ADAPTIVE
+
+
 def is_known(base: optim.Optimizer) -> bool:
-    return type(base) is optim.SGD or type(base) in _ADAPTIVE
+    return type(base) is optim.SGD or is_adaptive(base)
 
 
 def base_metric(
@@ -63,7 +67,7 @@ def base_metric(
     rates = [float(block.group["lr"]) for block in blocks]
     gains = [_gain(block.group) if is_known(base) else 1.0 for block in blocks]
     sizes = [sum(param.numel() for param in block.params) for block in blocks]
-    if type(base) not in _ADAPTIVE:
+    if not is_adaptive(base):
         metric = weights.spread([rate * gain for rate, gain in zip(rates, gains, strict=True)])
         return metric, sum(r / g * n for r, g, n in zip(rates, gains, sizes, strict=True))
 

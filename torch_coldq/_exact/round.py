@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -63,6 +64,14 @@ class Round:
 
     def project(self, point: Tensor, metric: Tensor) -> Tensor:
         return _nearest(self.domain, point, metric)
+
+    def priced(self, prices: np.ndarray) -> AbstractContextManager[None]:
+        """A block in which the gradients include these prices' term."""
+        if not prices.any():
+            return nullcontext()
+        weights = self.weights
+        term = self.linear.jacobian.descend_(weights.zeros(), self.start.new_ones(()), -prices)
+        return weights.gradients_replaced(weights.gradients_plus(term))
 
     def solve(
         self, solver: Solver, step: Tensor, metric: Tensor, queues: np.ndarray, guess: np.ndarray

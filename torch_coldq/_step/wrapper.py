@@ -51,7 +51,7 @@ class Wrapper(RoundOptimizer):
     def _snapshot(self, round: Round) -> Callable[[], None]:
         # Once its input is checked, a linear solve after one of torch's own optimizers cannot
         # fail. That usual step is spared the copies.
-        bases = self._base.members if isinstance(self._base, Joined) else [self._base]
+        bases = members(self._base)
         if round.t > 1 and not round.curved and type(self._solver) is AutogradSolver:
             bases = [b for b in bases if not type(b).__module__.startswith("torch.optim.")]
         states: list[Any] = [
@@ -67,7 +67,20 @@ class Wrapper(RoundOptimizer):
         return restore
 
     def _idle(self) -> None:
-        step_inside(self._base)
+        self._step_base()
+
+    def _step_base(self) -> None:
+        try:
+            step_inside(self._base)
+        except Exception as error:
+            if "closure" in str(error).lower() or "'NoneType' object is not callable" in str(error):
+                raise TypeError(
+                    f"{self._mover} seems to need a closure, and a wrapped optimizer is given "
+                    "none. For sharpness-aware training, wrap the inner optimizer: move the "
+                    "weights up yourself, call constrain() and backward() there, move them back, "
+                    "and call step()"
+                ) from error
+            raise
 
     def _torch_state_dict(self) -> dict[str, Any]:
         return self._base.state_dict()
@@ -119,6 +132,10 @@ class Joined(Optimizer):
             own, groups = groups[: len(member.param_groups)], groups[len(member.param_groups) :]
             kept = {key: state[key] for group in own for key in group["params"] if key in state}
             member.load_state_dict({"state": kept, "param_groups": own})
+
+
+def members(base: Optimizer) -> list[Optimizer]:
+    return base.members if isinstance(base, Joined) else [base]
 
 
 def as_base(given: Any) -> tuple[Optimizer, str]:
