@@ -13,6 +13,7 @@ from torch.nn.functional import linear, pad
 
 SIGNS = np.array([[-1.0], [1.0]])  # of the lower and the upper side
 LARGEST = 1e60  # of a figure, weight or norm, so that products of a few stay finite
+_OPPOSITE = -0.3  # the cosine between two terms, below which they pull against each other
 
 # `norm`, `dot` and matrix products add their terms one after another, which loses digits in
 # float32. So they are given only this many at a time, and `sum`, which adds in a tree, the rest.
@@ -34,6 +35,18 @@ def spans(sizes: Iterable[tuple[str, int]]) -> dict[str, slice]:
     """Where each name lies when all are laid end to end."""
     end = 0
     return {name: slice(end, end := end + size) for name, size in sizes}
+
+
+def opponent(
+    gram: np.ndarray, multipliers: np.ndarray, places: dict[str, slice], entry: int
+) -> tuple[str, int] | None:
+    """The constraint and entry whose term pulls hardest against this entry's, if any does."""
+    lengths, signs = np.sqrt(abs(gram.diagonal())), np.sign(multipliers)
+    cosines = divide(gram[entry], lengths * lengths[entry]) * signs * signs[entry]
+    other = int(np.argmin((cosines < _OPPOSITE) * cosines * lengths * abs(multipliers)))
+    if not cosines[other] < _OPPOSITE:
+        return None
+    return next((n, other - span.start) for n, span in places.items() if other < span.stop)
 
 
 def to_host(tensor: Tensor) -> np.ndarray:

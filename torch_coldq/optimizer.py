@@ -13,6 +13,7 @@ from ._exact.correction import correct
 from ._exact.integral import Integral
 from ._exact.metric import is_adaptive, is_known
 from ._exact.round import Outcome, Round
+from ._sampled.metric import is_linear
 from ._sampled.plan import MARGIN
 from ._sampled.pricing import REUSE, Pricing
 from ._step.optimizer import RoundOptimizer
@@ -152,6 +153,7 @@ class _Wrapped(Wrapper, COLDQOptimizer):
             raise TypeError("wrap takes no lr or power: set them on the optimizer or its scheduler")
         super().__init__([], **options)
         self._algorithm = f"COLDQOptimizer.wrap({self._mover})"
+        self._pricing.linear = any(map(is_linear, members(self._base)))
 
     def _solve(self, round: Round) -> Outcome:
         if not round.linear.means and round.domain is None:

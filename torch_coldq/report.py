@@ -1,7 +1,7 @@
 """How each constraint stands."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
@@ -26,8 +26,10 @@ _HEADINGS = {
     "total_violation": "so far",
     "queue": "queue",
     "multiplier": "multiplier",
+    "price": "price",
+    "age": "steps ago",
 }
-_OPTIONAL = "held_out", "aim_lower", "aim_upper", "broken"
+_OPTIONAL = "held_out", "aim_lower", "aim_upper", "broken", "price"
 
 
 def _filled(number: float) -> Any:
@@ -45,8 +47,10 @@ class Status:
         violation: How far the value is beyond its limits.
         total_violation: The sum of that over all steps: the paper's hard violation.
         queue: Q_t. Of an entry's two limits, the one with the longer queue.
-        multiplier: λ, positive at an upper limit and negative at a lower one: the loss that would
-            be saved for each unit by which the limit moved outwards, as that step saw it.
+        multiplier: λ in that step, positive at an upper limit and negative at a lower one.
+        price: The loss that loosening the limit would save, for each unit of `value`. It is a
+            mean over the last few hundred steps, in which those with a higher lr count for more.
+        age: The steps that have been taken since, without the constraint.
         error: The standard error of a tracked value, NaN until it is known. 0 for an exact one.
         held_out: The value that `calibrate` was last given. NaN if there is none.
         aim_lower, aim_upper: What a calibrated value is held to in training, in place of the
@@ -67,6 +71,8 @@ class Status:
     aim_lower: Tensor = _filled(math.nan)
     aim_upper: Tensor = _filled(math.nan)
     broken: Tensor = _filled(math.nan)
+    price: Tensor = _filled(math.nan)
+    age: int = 0
 
 
 class Report(dict[str, Status]):
@@ -83,13 +89,14 @@ class Report(dict[str, Status]):
     def scalars(self, prefix: str = "constraints/") -> dict[str, float]:
         """The finite figures as {"constraints/name/field": float}, for a logger.
 
-        The entries of a constraint with several are "name/0", "name/1" and so on. An error of 0
-        is left out.
+        The entries of a constraint with several are "name/0", "name/1" and so on. An error or
+        an age of 0 is left out.
         """
-        keys = [column.name for column in fields(Status)]
-        return _scalars(
+        keys = [column.name for column in fields(Status) if column.name != "age"]
+        figures = _scalars(
             prefix, self, keys, lambda k, n: n > 0 if k == "error" else math.isfinite(n)
         )
+        return figures | {f"{prefix}{name}/age": float(s.age) for name, s in self.items() if s.age}
 
     def __repr__(self) -> str:
         sampled = any(status.error.any() for status in self.values())
@@ -97,11 +104,16 @@ class Report(dict[str, Status]):
         for key in _OPTIONAL:
             if not any(getattr(status, key).isfinite().any() for status in self.values()):
                 keys.remove(key)
+        if not any(status.age for status in self.values()):
+            keys.remove("age")
         cells = {}
         for name, status in self.items():
-            columns = [getattr(status, key).expand_as(status.value).flatten() for key in keys]
+            columns = [
+                (torch.zeros_like(status.value) + getattr(status, k)).flatten() for k in keys
+            ]
             cells[name] = [[f"{n:.4g}" for n in line] for line in torch.stack(columns, 1).tolist()]
-        return _table([_HEADINGS[key] for key in keys], cells, self.names)
+        urgency = {name: status.violation.flatten().tolist() for name, status in self.items()}
+        return _table([_HEADINGS[key] for key in keys], cells, self.names, urgency)
 
 
 class _Standing(NamedTuple):
@@ -113,3 +125,8 @@ class _Standing(NamedTuple):
     queues: np.ndarray  # (2, ..., entries): the lower side, then the upper
     spent: Sequence[float]  # from 0 to 1: how surely the step could do no more for it
     clumped: bool = False  # like samples come together in its batches
+    slopes: Sequence[float] | None = None  # of a measured figure, for each unit of its stand-in
+    response: Any = None  # for an indexed constraint
+    opponent: Callable[[int], tuple[str, int] | None] = lambda _: (
+        None
+    )  # that an entry pulls against

@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from .._arrays import to_host, violation
+from .._arrays import opponent, to_host, violation
 from .._torch.ranks import Ranks
 from .._torch.weights import Weights
 from ..domains import _Domain, _nearest
@@ -36,8 +37,20 @@ class Outcome:
         values = [value if known else math.nan for value, known in pairs]
         errors, multipliers = [0.0] * len(values), self.solution.multipliers.tolist()
         spent = [False] * len(values) if self.stuck is None else self.stuck.tolist()
+
+        def against(start: int, entry: int) -> tuple[str, int] | None:
+            gram = linear.jacobian.gram(linear.jacobian.blocks[0].new_ones(()))
+            return opponent(gram, self.solution.multipliers, linear.spans, start + entry)
+
         return {
-            name: _Standing(values[s], errors[s], multipliers[s], self.queues[..., s], spent[s])
+            name: _Standing(
+                values=values[s],
+                errors=errors[s],
+                multipliers=multipliers[s],
+                queues=self.queues[..., s],
+                spent=spent[s],
+                opponent=partial(against, s.start),
+            )
             for name, s in linear.spans.items()
         }
 

@@ -27,6 +27,7 @@ _WANDER_RATE = 0.5  # the most that one move counts for, however rare the evalua
 _OUTLIER = 4  # standard errors, at which a move is clipped before it counts as wander
 _LAG = 1  # standard errors: the most lag that is made up for, since an aim may be out of reach
 _MOST = 0.8  # of the room inside a limit, that the margin may take
+_SPARE = 0.05  # of that room, which an aim must leave: no price takes a rate all the way to 0
 _NEAR = 4  # standard errors from a limit, within which an entry may be the one to break it
 _PATIENCE = 200, 3  # steps and evaluations beyond a limit, before overfitting is named
 
@@ -61,7 +62,9 @@ class Calibration(NamedTuple):
 
     def aims(self, limits: np.ndarray) -> np.ndarray:
         margin = np.minimum(self.margin + self.lag, _MOST * self.room(limits))
-        return limits - self.gap + [margin, -margin]
+        (lower, upper), (least, most) = limits - self.gap + [margin, -margin], self.span
+        spare = _SPARE * np.nan_to_num(self.room(limits), posinf=0)
+        return np.array([np.minimum(lower, most - spare), np.maximum(upper, least + spare)])
 
 
 class Seen(NamedTuple):
@@ -174,12 +177,12 @@ def _warnings(name: str, calibration: Calibration, seen: Seen, reach: np.ndarray
 
     found, room, evidence = {}, calibration.room(seen.limits), seen.finding._evidence
     limited = np.isfinite(seen.limits).any(0)
-    if (absent := np.isnan(seen.value) & limited).any():
+    if (absent := np.isnan(seen.value) & ~np.isnan(seen.tracked) & limited).any():
         found["absent"] = (
             f"{subject(int(absent.argmax()))} has no held-out samples, so it is not calibrated. "
             "Add some to the held-out data"
         )
-    if (unknown := np.isnan(seen.error) & limited & ~absent).any():
+    if (unknown := np.isnan(seen.error) & limited & ~np.isnan(seen.value)).any():
         found["unknown"] = (
             f"{subject(int(unknown.argmax()))} has too few held-out samples to know their error, "
             f"so its margin leaves that out. Evaluate on {FEWEST_BATCHES} or more different batches"
@@ -199,8 +202,8 @@ def _warnings(name: str, calibration: Calibration, seen: Seen, reach: np.ndarray
         entry = int(np.nanargmax(seen.excess))
         found["overfits"] = (
             f"{subject(entry)} is at {seen.tracked[entry]:.3g} in training, but stays at "
-            f"{seen.value[entry]:.3g} on held-out data however it is aimed. The model overfits, or "
-            "the held-out data is of another kind: use more training data, more regularisation or "
-            "fewer steps"
+            f"{seen.value[entry]:.3g} on held-out data however it is aimed. If the model overfits, "
+            "use more training data, more regularisation or fewer steps. If you evaluate averaged "
+            "weights, or data of another kind, use finish in place of calibrate"
         )
     return found

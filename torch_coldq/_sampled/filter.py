@@ -20,7 +20,8 @@ _BIAS_KEEP, _BIAS_NEW = 0.8, 0.6  # their squares sum to 1, so the bias stays a 
 _OUTLIER = 3.0  # standard errors, at which a residual is clipped before anything learns from it
 _SLOPE_VARIANCE = 4.0  # a hard rate can move several times as fast as the smooth value behind it
 _SLOPE_RANGE = 0.2, 100  # it moves the same way
-_SLOPE_KEEP = 0.995  # a slope that nothing confirms returns to 1 in about 200 steps
+_SLOPE_KEEP = 0.995  # a slope that nothing confirms returns to its prior in about 200 steps
+_UNITS_STEP = 0.8  # so a stand-in in units 100 times larger is found out in 20 steps
 
 
 class Estimate(NamedTuple):
@@ -43,6 +44,10 @@ class Estimate(NamedTuple):
     slope: float = 1.0
     slope_variance: float = _SLOPE_VARIANCE
     covariance: float = 0.0  # of the value and the slope
+    units: float = 1.0  # the slope's prior: under 1 if the stand-in has larger units
+
+    least: float = 0.0  # of the figures so far
+    most: float = 0.0
 
 
 def measure(old: Estimate, figure: float, weight: float, usual: float) -> Estimate:
@@ -71,13 +76,23 @@ def measure(old: Estimate, figure: float, weight: float, usual: float) -> Estima
         variance += _LEAST_GAIN**2 * math.exp(boost) * unit_noise / usual
         gain = max(gain, variance / (variance + noise))
         slope_gain = old.covariance / (variance + noise)
-        slope = min(max(slope + slope_gain * score * spread, _SLOPE_RANGE[0]), _SLOPE_RANGE[1])
+        lowest = _SLOPE_RANGE[0] * old.units
+        slope = min(max(slope + slope_gain * score * spread, lowest), _SLOPE_RANGE[1])
         slope_variance = max(slope_variance - slope_gain * old.covariance, 0)
     value, variance = old.value + gain * residual, (1 - gain) ** 2 * variance + gain**2 * noise
     seen = sightings, samples, unit_noise, (1 - gain) * residual, weight, bias, boost
     checked = old.checks, old.drift, old.wander, old.trust
     covariance = (1 - gain) * old.covariance
-    return Estimate(value, variance, *seen, *checked, slope, slope_variance, covariance)
+    ends = (min(old.least, figure), max(old.most, figure)) if old.sightings else (figure, figure)
+    sloped = slope, slope_variance, covariance, old.units
+    return Estimate(value, variance, *seen, *checked, *sloped, *ends)
+
+
+def rescale(old: Estimate) -> Estimate:
+    """Move the slope's prior after the slope, for a stand-in whose units are not known."""
+    if old.slope <= _SLOPE_RANGE[0] * old.units:
+        return old._replace(units=max(old.units * _UNITS_STEP, 1e-12))
+    return old._replace(units=min(old.units / _UNITS_STEP, 1)) if old.slope > old.units else old
 
 
 def check(old: Estimate, shortfall: float, steps: int, usual: float) -> Estimate:
@@ -91,9 +106,9 @@ def check(old: Estimate, shortfall: float, steps: int, usual: float) -> Estimate
     error, checks, trust = shortfall - old.drift, old.checks + 1, 1.0
     wander = old.wander + max(_WANDER_RATE, 1 / checks) * (steps * error * error - old.wander)
     if old.sightings > SETTLED and wander:
-        trust = old.noise / (old.noise + _DOUBT * wander * usual)
+        trust = old.noise / (old.noise + _DOUBT * wander * old.units**2 * usual)
     return old._replace(
-        value=old.value + trust * _BELIEF * steps * error,
+        value=old.value + trust * _BELIEF * steps * error * old.units,
         checks=checks,
         drift=old.drift + max(_DRIFT_RATE, 1 / (checks + _DRIFT_PRIOR)) * error,
         wander=wander,
@@ -104,14 +119,14 @@ def check(old: Estimate, shortfall: float, steps: int, usual: float) -> Estimate
 def predict(old: Estimate, change: float, hard: bool) -> Estimate:
     """Follow one step, for which J̄·Δx = change. Only a `hard` figure's slope is in doubt."""
     move = change + old.trust * old.drift
-    value, variance = old.value + old.slope * move, old.variance + old.wander
+    value, variance = old.value + old.slope * move, old.variance + old.wander * old.units**2
     if not hard:
         return Estimate(value, variance, *old[2:])
     doubt, keep = old.slope_variance, _SLOPE_KEEP
     return old._replace(
-        value=value,
+        value=min(max(value, old.least), old.most),  # so a rate stays between 0 and 1
         variance=max(variance + move * (2 * old.covariance + move * doubt), 0),
         covariance=keep * (old.covariance + move * doubt),
-        slope=1 + keep * (old.slope - 1),
-        slope_variance=keep**2 * doubt + (1 - keep**2) * _SLOPE_VARIANCE,
+        slope=old.units + keep * (old.slope - old.units),
+        slope_variance=keep**2 * doubt + (1 - keep**2) * _SLOPE_VARIANCE * old.units**2,
     )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas
+from torch.optim import ASGD, SGD, Optimizer
 
 from .._torch.weights import Weights
 from .sketch import Sketch
@@ -41,7 +42,16 @@ class Metric(NamedTuple):
     loss_age: int = 0  # priced steps since the last of those
 
 
-def describe(weights: Weights, sketch: Sketch) -> Base:
+def is_linear(base: Optimizer) -> bool:
+    """Whether its step grows with the gradient. One from outside torch is judged by its options."""
+    if isinstance(base, SGD | ASGD):
+        return True
+    return not type(base).__module__.startswith("torch.optim") and not (
+        base.defaults.keys() & {"eps", "betas"}
+    )
+
+
+def describe(weights: Weights, sketch: Sketch, linear: bool) -> Base:
     groups = [block.group for block in weights.blocks]
     rates = [1.0 if group.get("lr") is None else float(group["lr"]) for group in groups]
     shares: np.ndarray | float = 1.0
@@ -52,7 +62,6 @@ def describe(weights: Weights, sketch: Sketch) -> Base:
     if len(directions := {bool(group.get("maximize")) for group in groups}) > 1:
         raise ValueError("sampled constraints need the same `maximize` in every parameter group")
     beta, sign = min(float(max(betas)), 0.99), -1.0 if True in directions else 1.0
-    linear = any("eps" not in group and "betas" not in group for group in groups)
     return Base(max(rates), shares, beta, sign, linear)
 
 
@@ -78,9 +87,10 @@ def learn(
     old: Metric, step: np.ndarray, gradient: np.ndarray, own: np.ndarray | None, base: Base
 ) -> Metric:
     """Take in a step, the gradient that it followed, and if known, the loss's `own` part."""
+    own = own if own is None or own.dot(own) >= _RESOLVED**2 * gradient.dot(gradient) else None
     new = old._replace(loss_age=old.loss_age + 1 if own is None else 0)
     # A loss with no gradient says nothing of its scale, and must not take the queues to 0.
-    if own is not None and own.dot(own) > _RESOLVED**2 * gradient.dot(gradient):
+    if own is not None and own.any():
         rate = max(1 - (1 - _LOSS_RATE) ** min(old.loss_age + 1, 8), 1 / (old.loss_samples + 1))
         square = _blend(old.loss_square, 1 - rate, rate * own**2)
         new = new._replace(loss_square=square, loss_samples=old.loss_samples + 1)

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._indexed import KIND
 from ..solvers._box_qp import solve_box_qp
-from . import guard, queues
+from . import guard, queues, trust
 from .filter import SETTLED
 from .metric import Base
 from .rows import MEAN_RATE
@@ -20,6 +21,7 @@ _EARLY = {True: 200, False: 600}  # the margin starts 3 times as wide if smooth,
 _EARLY_STEPS = 100  # in which that excess halves
 _FREE, _DEAR = 3, 0.04  # a free margin is 3 times as wide, and a price of 0.04γ halves that
 _BAND, _EARLY_BAND = 1 / 8, 1 / 4  # of the room between two limits, that each margin may take
+_INSIDE = 1 / 2  # of the way from a measured figure's limit to the nearer end of its range
 _NEAR = 3  # standard errors from its aim, within which an entry's rows are refreshed sooner
 
 
@@ -28,7 +30,7 @@ class Orders(NamedTuple):
 
     aims: dict[str, np.ndarray] = {}  # in place of a calibrated constraint's limits and margin
     frozen: frozenset[str] = frozenset()  # these seem impossible, so their queues stop growing
-    fixed: dict[str, float] = {}  # multipliers that are set elsewhere, in units of γ
+    priced: dict[str, float] = {}  # what each unit of an indexed constraint's weight costs
 
 
 class Plan(NamedTuple):
@@ -37,6 +39,7 @@ class Plan(NamedTuple):
     prices: list[float]  # Mᵀλ, for each row
     near: list[bool]  # the rows behind entries that are at or near a limit
     lags: list[float]  # for each row, the standard errors by which its entry is off its aim
+    gram: np.ndarray  # G, for the entries
 
 
 class _Forecast(NamedTuple):
@@ -46,7 +49,8 @@ class _Forecast(NamedTuple):
     response: np.ndarray
     sizes: list[float]  # the diagonal of G + N
     energies: list[float]
-    force: np.ndarray
+    force: np.ndarray  # G + N
+    gram: np.ndarray
 
 
 class _Room(NamedTuple):
@@ -65,14 +69,16 @@ def plan(
     entries, slopes = state.table.linearise(state.rows)
     forecast = _forecast(state, slopes, base, wait)
     room = _room(state, entries, forecast, base, margin, queue, orders)
-    found = _solve(forecast, room)
+    found = wanted = _solve(forecast, room)
+    if len(entries) > 1 and min(forecast.energies) > 0 and not queues.given(queue):
+        found = _trusted(wanted, entries, slopes, forecast, room)
     share = guard.share(found, forecast.force, np.array(room.bounds)) if base.linear else 1
     duals, spent, near, lags = [], [], [], []
-    for entry, multiplier, dual, (fall, rise), (below, above) in zip(
-        entries, found.tolist(), room.duals, room.slacks, room.bounds, strict=True
+    for entry, multiplier, push, dual, (fall, rise), (below, above) in zip(
+        entries, found.tolist(), wanted.tolist(), room.duals, room.slacks, room.bounds, strict=True
     ):
-        most = above if multiplier > 0 else below if multiplier else max(below, above)
-        full = abs(multiplier) >= queues.FULL * most
+        most = above if push > 0 else below if push else max(below, above)
+        full = abs(push) >= queues.FULL * most
         spent.append(full and queues.warmth(entry, base.linear) == 1)
         near.append(multiplier != 0 or min(-fall, rise) < _NEAR * entry.error)
         miss = abs(rise if multiplier > 0 else fall) if multiplier else max(fall, -rise, 0)
@@ -80,13 +86,36 @@ def plan(
         if entry.live and not entry.sketched:  # the price holds while its rows are sketched afresh
             multiplier = min(max(dual.multiplier, -dual.lower), dual.upper)
         multiplier *= share
-        mean = dual.mean + max(MEAN_RATE, 1 / (entry.steps + 1)) * (multiplier - dual.mean)
-        duals.append(Dual(multiplier, dual.lower, dual.upper, dual.floor, mean))
+        mean = dual.mean + MEAN_RATE * (multiplier - dual.mean)
+        duals.append(dual._replace(multiplier=multiplier, mean=mean))
     prices = [dual.multiplier for dual in duals]
     if slopes is not None:
         prices, near = (prices @ slopes).tolist(), (near @ (slopes != 0)).tolist()
         lags = (np.array(lags)[:, None] * (slopes != 0)).max(0).tolist()
-    return Plan(duals, spent, prices, near, lags)
+    for name in orders.priced.keys() & state.table.rows.keys():
+        row = state.table.rows[name].start
+        prices[row], near[row] = orders.priced[name] * state.rows[row].usual, True
+    return Plan(duals, spent, prices, near, lags, forecast.gram)
+
+
+def _trusted(
+    wanted: np.ndarray,
+    entries: list[Entry],
+    slopes: np.ndarray | None,
+    forecast: _Forecast,
+    room: _Room,
+) -> np.ndarray:
+    """The λ to use. An entry that is well inside its limits lets go of its mean price at once."""
+    (below, above), (fall, rise) = np.array(room.bounds).T > 0, np.array(room.slacks).T
+    means, opposed = np.array([(dual.mean, dual.opposed) for dual in room.duals]).T
+    sides = np.where(wanted, np.sign(wanted), 1.0 * above - below)
+    opposed = trust.opposition(forecast.gram, slopes, sides, opposed)
+    room.duals[:] = [
+        d._replace(opposed=c) for d, c in zip(room.duals, opposed.tolist(), strict=True)
+    ]
+    near = np.minimum(-fall, rise) < [_NEAR * entry.error * _reach(entry) for entry in entries]
+    roots, held = np.sqrt(forecast.energies), (below | above) & (near | (wanted != 0))
+    return trust.shorten(wanted, means * held, opposed, forecast.force / roots / roots[:, None])
 
 
 def _room(
@@ -103,20 +132,21 @@ def _room(
     room, own = _Room([], [], [], []), forecast.response.diagonal().tolist()
     for n, (lower, upper) in enumerate(state.table.limits(orders.aims)):
         entry, name = entries[n], names[n]
+        spec = state.table.specs[name]
         floor = queues.floor(forecast.energies[n], forecast.sizes[n], entry, base.linear)
         floor *= state.guard.caution
         excesses, frozen = (lower - entry.value, entry.value - upper), name in orders.frozen
         dual = queues.advance(state.duals[n], excesses, floor, queue, frozen, base.linear)
-        errors = _errors(margin, entry, dual, state.table.specs[name].smooth)
-        usable, fixed = entry.live and entry.sketched and own[n] > 1e-200, orders.fixed.get(name)
-        box = dual.lower, dual.upper
-        if fixed is not None:
-            dual = dual._replace(upper=queues.most_fixed(base.linear) * floor)
-            price = min(fixed * floor, dual.upper)
-            box = -price, price
+        errors = (
+            margin if dual.opposed > trust.OPPOSED else _errors(margin, entry, dual, spec.smooth)
+        )
+        usable = entry.live and entry.sketched and entry.defined and own[n] > 1e-200
+        usable = usable and spec.kind != KIND
         room.duals.append(dual)
-        room.slacks.append(_slack(entry, lower, upper, 0 if name in orders.aims else errors))
-        room.bounds.append(box if usable else (0.0, 0.0))
+        room.slacks.append(
+            _slack(entry, lower, upper, 0 if name in orders.aims else errors, spec.smooth)
+        )
+        room.bounds.append((dual.lower, dual.upper) if usable else (0.0, 0.0))
         room.diagonal.append(own[n] * (1 + 1e-8) if usable else 1.0)  # rows may be parallel
     return room
 
@@ -153,12 +183,12 @@ def _forecast(state: State, slopes: np.ndarray | None, base: Base, wait: int) ->
         + _HORIZON * row.estimate.trust * row.estimate.drift
         for row in rows
     ]
-    energies = state.energies
+    energies, gram = state.energies, state.gram
     if slopes is not None:
         energies = (energies * (slopes != 0)).max(1)
         force, response = slopes @ force @ slopes.T, slopes @ response @ slopes.T
-        unpriced = slopes @ unpriced
-    return _Forecast(unpriced, response, force.diagonal().tolist(), energies.tolist(), force)
+        unpriced, gram = slopes @ unpriced, slopes @ gram @ slopes.T
+    return _Forecast(unpriced, response, force.diagonal().tolist(), energies.tolist(), force, gram)
 
 
 def _errors(margin: float, entry: Entry, dual: Dual, smooth: bool) -> float:
@@ -175,10 +205,15 @@ def _errors(margin: float, entry: Entry, dual: Dual, smooth: bool) -> float:
     return margin * (1 + _EARLY[smooth] / (_EARLY_STEPS + entry.steps))
 
 
-def _slack(entry: Entry, lower: float, upper: float, errors: float) -> tuple[float, float]:
+def _slack(
+    entry: Entry, lower: float, upper: float, errors: float, smooth: bool
+) -> tuple[float, float]:
     """How far the smooth value may fall and rise over the horizon, to end `errors` inside."""
-    band = _BAND if entry.sightings > SETTLED else _EARLY_BAND
-    inset, reach = min(errors * entry.error, (upper - lower) * band), _reach(entry)
+    most = (upper - lower) * (_BAND if entry.sightings > SETTLED else _EARLY_BAND)
+    if most == np.inf and not smooth:  # a rare group's rate must not be aimed below 0
+        limit = upper if upper < np.inf else lower
+        most = _INSIDE * max(min(entry.most - limit, limit - entry.least), 0)
+    inset, reach = min(errors * entry.error, most), _reach(entry)
     return (lower + inset - entry.value) * reach, (upper - inset - entry.value) * reach
 
 
@@ -187,4 +222,4 @@ def _reach(entry: Entry) -> float:
 
     A constraint that is given now and then takes two of its intervals to make up a difference.
     """
-    return 1 / max(entry.slope, 1) / max(2 * entry.interval / _HORIZON, 1)
+    return 1 / max(entry.slope, entry.units) / max(2 * entry.interval / _HORIZON, 1)

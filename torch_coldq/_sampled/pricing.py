@@ -7,12 +7,14 @@ where training settles, under any base optimizer.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import fetch
+from .._arrays import fetch, opponent
 from .._checks import check_count, check_number
+from .._indexed import Response
 from .._reading import Spec
 from .._torch.pool import Mean
 from .._torch.ranks import Ranks
@@ -81,6 +83,7 @@ class Pricing:
         self.settings = Settings(margin, check_count("reuse", reuse), second_pass)
         self.state: State | None = None
         self.scaling = LossScale()
+        self.linear = True  # the base's step grows with the gradient
         self._queue = {} if queue is None else queue
         self._inherited: dict[str, Any] = {}  # from format 1, for constraints not yet seen again
         self._sketch: Sketch | None = None
@@ -119,7 +122,7 @@ class Pricing:
             return None
         for name in self._inherited.keys() & specs.keys():
             state = states.inherit(state, name, self._inherited[name])
-        base, spans = metric.describe(weights, sketch), state.table.rows
+        base, spans = metric.describe(weights, sketch, self.linear), state.table.rows
         wait = reuse if self._cheap(sketch) else _SPARING * reuse * len(state.rows)
         with one_blas_thread():
             planned = plan(state, base, margin, self._queue, orders(state.table.specs), wait)
@@ -175,7 +178,12 @@ class Pricing:
             new = state.guard._replace(factor=1.0)
         else:  # a rare group's term is long by design, in the few steps that have it
             square = counts @ gradient**2 / max(applied / sum(map(abs, quote.charged)), 1) ** 2
-            new = guard.advance(state.guard, float(square), counts @ state.metric.loss_square)
+            earlier = state.metric.momentum
+            lengths = math.sqrt(gradient.dot(gradient) * earlier.dot(earlier))
+            cosine = gradient.dot(earlier) / (lengths or 1)
+            new = guard.advance(
+                state.guard, float(square), counts @ state.metric.loss_square, cosine
+            )
         return quote._replace(state=state._replace(guard=new))
 
     def advance(
@@ -195,12 +203,14 @@ class Pricing:
         cheap = self._cheap(sketch)
         free = sketch.whole and not set(state.table.specs).difference(*quote.turns.own)
         interval = reuse if cheap or free else _SPARING * reuse
-        move = track.Move(after, after - before, sketch, metric.describe(weights, sketch))
+        move = track.Move(
+            after, after - before, sketch, metric.describe(weights, sketch, self.linear)
+        )
         state, sample = _learn(state, quote, track.collect(state, means), move, gradient)
         if sample.fresh or state.countdown % interval == 0:
             state = track.refresh(state, sample, move, reuse)
         state = track.observe(state, sample)
-        standings = _standings(state, quote.plan, means)
+        standings = _standings(state, quote.plan, means, move.base)
         if quote.idle:
             state = state._replace(metric=state.metric._replace(position=before))
         else:
@@ -265,15 +275,33 @@ def _learn(
     return state._replace(rows=rows, metric=learned), sample
 
 
-def _standings(state: State, planned: Plan, means: dict[str, Mean]) -> dict[str, _Standing]:
+def _standings(
+    state: State, planned: Plan, means: dict[str, Mean], base: metric.Base
+) -> dict[str, _Standing]:
+    def against(start: int, entry: int) -> tuple[str, int] | None:
+        means = np.array([dual.mean for dual in planned.duals])
+        return opponent(planned.gram, means, state.table.entries, start + entry)
+
     entries, standings = state.table.reported(state.rows), {}
     for name in means:
-        span = state.table.entries[name]
+        span, first = state.table.entries[name], state.table.rows[name].start
+        gradient = state.rows[first].gradient
         standings[name] = _Standing(
             values=[e.value if e.sightings else math.nan for e in entries[span]],
             errors=[e.error if e.sightings > 1 else math.nan for e in entries[span]],
             multipliers=[dual.multiplier for dual in planned.duals[span]],
             queues=np.array([(dual.lower, dual.upper) for dual in planned.duals[span]]).T,
+            slopes=[max(e.slope, e.units) for e in entries[span]],
+            opponent=partial(against, span.start),
+            response=Response(
+                square=0.0 if gradient.age else gradient.square,
+                energy=float(state.energies[first]),
+                rate=base.rate,
+                beta=base.beta,
+                linear=base.linear,
+                caution=state.guard.caution,
+                calm=state.guard.calm,
+            ),
             spent=planned.spent[span],
             clumped=any(row.order.clumped for row in state.rows[state.table.rows[name]]),
         )

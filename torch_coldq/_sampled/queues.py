@@ -10,7 +10,6 @@ FULL = 0.999  # of its queue, at which a multiplier counts as using all of it
 _FORCE = 2.0  # γ lets one entry's term be this many times as long as the loss's gradient
 _DECAY, _GROWTH = 0.005, 0.025  # η, and a step's increment as a share of Q: 5γ takes 80 steps
 _CEILING = 5  # times γ. A longer term would drown the loss in Adam's second moment
-_MOST_FIXED = 25  # times γ. At 5, a demanding indexed limit has twice the violation
 _WARM_UP = 50  # sightings over which γ rises from 0, under a base like SGD
 
 
@@ -29,19 +28,17 @@ def floor(energy: float, size: float, entry: Entry, linear: bool) -> float:
     return gamma if 0 < gamma < 1e30 else 1.0  # no gradient gives no units
 
 
-def most_fixed(linear: bool) -> float:
-    """The bound, in γ, on a multiplier that is set elsewhere and not planned.
-
-    No plan takes such a price back when a `linear` base overshoots, and at 3γ networks diverge.
-    """
-    return 1 if linear else _MOST_FIXED
+def given(settings: dict[str, Any]) -> float | None:
+    """γ, if the user has set it."""
+    horizon = settings.get("horizon")
+    return settings.get("gamma") or (horizon and settings["epsilon"] * horizon)
 
 
 def advance(
     last: Dual,
     excesses: tuple[float, float],
     floor: float,
-    given: dict[str, Any],
+    settings: dict[str, Any],
     frozen: bool,
     linear: bool,
 ) -> Dual:
@@ -53,9 +50,9 @@ def advance(
     price. A `frozen` queue does not grow, or the price of an impossible limit would have no end.
     Under a `linear` base, which a high price can ruin, one that is not in full use falls with γ.
     """
-    horizon = given.get("horizon")
-    eta = given.get("eta") or (1 / horizon if horizon else _DECAY)
-    gamma = given.get("gamma") or (horizon and given["epsilon"] * horizon)
+    horizon = settings.get("horizon")
+    eta = settings.get("eta") or (1 / horizon if horizon else _DECAY)
+    gamma = given(settings)
     fall = floor / max(last.floor, floor) if linear else 1
 
     def side(queue: float, excess: float) -> float:
@@ -69,4 +66,4 @@ def advance(
         return min(grown, queue) if frozen and queue else grown
 
     lower, upper = side(last.lower, excesses[0]), side(last.upper, excesses[1])
-    return Dual(last.multiplier, lower, upper, floor, last.mean)
+    return last._replace(lower=lower, upper=upper, floor=floor)

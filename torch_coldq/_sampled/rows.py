@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 from . import order
-from .filter import Estimate, measure, predict
+from .filter import Estimate, measure, predict, rescale
 from .order import Order
 
 RAREST = 50  # steps between sightings: one batch's term stands for at most as many
@@ -29,6 +29,7 @@ class Gradient(NamedTuple):
     waited: int = 0  # the same since its last turn, weighted by nearness
     turn: bool = False  # from when its turn comes until it is sampled
     tried: bool = False  # a batch has been spent on it
+    square: float = 0.0  # ‖J‖² in the metric, of its last sample
 
 
 class Row(NamedTuple):
@@ -45,6 +46,8 @@ class Row(NamedTuple):
     # Together they give the velocity that the loss alone would cause.
     mean_velocity: float = 0.0
     mean_price: float = 0.0
+    each: float = 1.0  # the mean weight of one sample
+    zeros: int = 0  # its latest figures that were all 0
 
     @property
     def expected(self) -> bool:
@@ -77,22 +80,40 @@ def arrive(row: Row) -> Row:
     return row._replace(absence=0, interval=interval)
 
 
-def observe(row: Row, given: bool, figure: float, weight: float, may_repeat: bool) -> Row:
-    """Take in a step's figure, of weight 0 if there is none."""
+def observe(
+    row: Row, given: bool, figure: float, weight: float, samples: float, custom: bool
+) -> Row:
+    """Take in a step's figure, of weight 0 if there is none. A `custom` one is a user's own."""
     estimate, pattern, steps, usual = row.estimate, row.order, row.steps, row.usual
     if row.expected and (usual or weight):
         steps += 1
         usual += max(1 / RAREST, 1 / steps) * (weight - usual)
         usual = max(usual, estimate.residual_weight / RAREST)
-    if weight and may_repeat:
+    each = row.each
+    if weight:
+        each += max(1 / RAREST, 1 / (estimate.sightings + 1)) * (weight / samples - each)
+    if weight and custom:
         pattern = order.count_repeats(pattern, figure)
     if weight and not pattern.repeated:
         pattern = order.count_jumps(pattern, estimate, figure, weight)
         estimate = measure(estimate, figure, weight, usual)
+        if custom and pattern.run == 1:  # a rate that is stuck at 0 says nothing of units
+            estimate = rescale(estimate)
     elif given and not weight:
-        pattern = order.count_missed(pattern, usual * row.interval)
+        pattern = order.count_missed(pattern, usual / each * row.interval)
     absence = 0 if given else row.absence + 1
-    return Row(estimate, row.gradient, pattern, absence, row.interval, steps, usual, *row[7:])
+    return Row(
+        estimate,
+        row.gradient,
+        pattern,
+        absence,
+        row.interval,
+        steps,
+        usual,
+        *row[7:10],
+        each,
+        0 if figure else row.zeros + bool(weight),
+    )
 
 
 def add_sample(old: Gradient, weight: float, square: float) -> Gradient:
@@ -119,6 +140,8 @@ def follow(row: Row, velocity: float, price: float, lag: float, beta: float, har
         velocity,
         row.mean_velocity + rate * (aim - row.mean_velocity),
         row.mean_price + rate * (price - row.mean_price),
+        row.each,
+        row.zeros,
     )
 
 
@@ -141,7 +164,7 @@ def give_turn(rows: Sequence[Row], teams: Sequence[Hashable], cheap: bool) -> li
     def given(row: Row, turn: bool) -> Row:
         old = row.gradient
         kept = old.turn and row.occasional  # it may not have been given since
-        gradient = Gradient(*old[:5], 0 if turn else old.waited, turn or kept, old.tried)
+        gradient = Gradient(*old[:5], 0 if turn else old.waited, turn or kept, *old[7:])
         return Row(row.estimate, gradient, *row[2:])
 
     return [given(row, team in chosen and row.live) for row, team in pairs]

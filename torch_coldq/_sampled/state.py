@@ -24,6 +24,7 @@ class Dual(NamedTuple):
     upper: float = 0.0
     floor: float = 0.0  # γ, as measured
     mean: float = 0.0  # of λ
+    opposed: float = 0.0  # the cosine with which its limit pulls against another
 
 
 class State(NamedTuple):

@@ -8,6 +8,8 @@ from .._arrays import spans
 from .._reading import Spec
 from .rows import Row
 
+_EMPTY = 30  # batches with nothing in a ratio's denominator, after which it is 0 and has no price
+
 
 class Entry(NamedTuple):
     """One entry, as its rows show it."""
@@ -19,8 +21,12 @@ class Entry(NamedTuple):
     sketched: bool  # all its rows have a J̄
     steps: int
     slope: float
+    units: float
     interval: float
     trust: float
+    least: float  # of its figures so far
+    most: float
+    defined: bool = True  # a ratio is not, while its denominator is 0
 
 
 class Table(NamedTuple):
@@ -62,28 +68,38 @@ class Table(NamedTuple):
                 r.gradient.samples > 0,
                 r.steps,
                 e.slope,
+                e.units,
                 r.interval,
                 e.trust,
+                e.least,
+                e.most,
             )
             for r in rows
             for e in [r.estimate]
         ]
         if all(spec.mix is None for spec in self.specs.values()):
             return own, None
-        value, error, sightings, live, sketched, *rest = np.array(own, dtype=float).T
-        least = np.array([1 / (1 + min(r.estimate.samples, 20 * r.usual)) for r in rows])
+        value, error, sightings, live, sketched, *rest, low, high, _ = np.array(own, dtype=float).T
+        least = np.array([1 / (1 + min(r.estimate.samples, 20 * r.usual) / r.each) for r in rows])
         size = sum(spec.size for spec in self.specs.values())
         values, slopes = np.empty(size), np.zeros((size, len(rows)))
+        ranges, defined = np.repeat([[0.0], [1.0]], size, 1), np.ones(size)
         for name, span in self.rows.items():
             spec, where = self.specs[name], self.entries[name]
             values[where] = spec.entries(value[span])
             slopes[where, span] = spec.slopes(value[span], least[span])
+            if spec.mix is None:
+                ranges[:, where] = low[span], high[span]
+            elif spec.mix.denominator is not None:
+                seen = np.array([row.zeros < _EMPTY for row in rows[span]])[spec.mix.picks]
+                defined[where] = (seen * spec.mix.denominator).any(1)
+                values[where] *= defined[where]
         squares = slopes**2
         lowest = np.where(squares > 0, np.array([sightings, live, sketched])[:, None], np.inf).min(
             2
         )
         means = np.array(rest) @ squares.T / squares.sum(1)
-        columns = np.vstack([values, np.sqrt(squares @ error**2), lowest, means])
+        columns = np.vstack([values, np.sqrt(squares @ error**2), lowest, means, ranges, defined])
         return [Entry(*numbers) for numbers in columns.T.tolist()], slopes
 
     def reported(self, rows: list[Row]) -> list[Entry]:

@@ -21,6 +21,7 @@ class Sample(NamedTuple):
     given: list[bool]
     figures: list[float]
     weights: list[float]
+    samples: list[float]
     fresh: dict[int, np.ndarray]  # the gradients of the rows that were differentiated
 
 
@@ -35,11 +36,12 @@ class Move(NamedTuple):
 
 def collect(state: State, means: dict[str, Mean]) -> Sample:
     count = len(state.rows)
-    sample = Sample([False] * count, [0.0] * count, [0.0] * count, {})
+    sample = Sample([False] * count, [0.0] * count, [0.0] * count, [0.0] * count, {})
     for name, mean in means.items():
         span = state.table.rows[name]
         sample.given[span] = [True] * mean.spec.rows
         sample.figures[span], sample.weights[span] = mean.figure.tolist(), mean.weight.tolist()
+        sample.samples[span] = mean.samples.tolist()
         sample.fresh.update({span.start + n: row.gradient for n, row in mean.rows.items()})
     return sample
 
@@ -62,6 +64,7 @@ def refresh(state: State, sample: Sample, move: Move, reuse: int) -> State:
         if row.gradient.samples:
             estimate = check(estimate, float(difference @ state.metric.trail), steps, row.usual)
         gradient = rows.add_sample(row.gradient, weight, float(difference**2 @ sizes))
+        gradient = gradient._replace(square=float(fresh**2 @ sizes))
         means[index] += weight / gradient.weight * difference
         new[index] = row._replace(estimate=estimate, gradient=gradient)
     scaled, starts = means * np.sqrt(sizes), move.sketch.starts
@@ -85,10 +88,10 @@ def _energies(loss: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def observe(state: State, sample: Sample) -> State:
-    """Take in the step's figures. Only a user's own `measured` one can be a repeat."""
+    """Take in the step's figures."""
     specs = [spec for spec in state.table.specs.values() for _ in range(spec.rows)]
-    may_repeat = [not (spec.smooth or spec.kind) for spec in specs]
-    columns = state.rows, sample.given, sample.figures, sample.weights, may_repeat
+    custom = [not (spec.smooth or spec.kind) for spec in specs]
+    columns = state.rows, sample.given, sample.figures, sample.weights, sample.samples, custom
     return state._replace(rows=list(map(rows.observe, *columns)))
 
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._indexed import Visits, as_one
+from .._indexed import MOST, Ledger, Visits, as_one
 from .._reading import Reading, Spec
 from .._sampled.one_pass import Team
 from .._torch import graph
@@ -21,8 +21,17 @@ def reduce_indexed(
                 f"constraint {name!r}: its count changed from {count} to {now}. Give the most "
                 "limits that it will ever have, or use a new name"
             )
-    visits = {name: Visits.of(reading) for name, reading in readings.items() if reading.indexed}
-    reduced = {n: as_one(readings[n], visits[n], history.ledgers.get(n)) for n in visits}
+    visits, reduced = {}, {}
+    for name, reading in readings.items():
+        if reading.indexed and reading.indexed[1] > MOST:
+            raise ValueError(
+                f"constraint {name!r}: count={reading.indexed[1]} is too large, since each limit "
+                "takes 12 bytes. Number the limits from 0, in place of hashed ids"
+            )
+        if reading.indexed:
+            ledger = history.ledgers.get(name) or Ledger.of(0)
+            visits[name] = ledger.priced(reading)
+            reduced[name] = as_one(reading, visits[name], ledger.floor)
     return readings | reduced, tuple(visits.items())
 
 
@@ -52,6 +61,7 @@ def check_specs(
             f"{count} constraint entries, most of them in "
             f"{max(known, key=lambda name: known[name].size)!r}, exceed max_constraints="
             f"{max_constraints}. Each step solves for them all together: combine them, "
+            "put a numeric attribute in bins, choose some classes, "
             "give an index and a count for a limit on each sample, use a Box for bounds on "
             "weights, or raise max_constraints"
         )

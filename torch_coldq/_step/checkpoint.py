@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from . import format_1, format_2
+from . import format_1, format_2, format_3
 
-FORMAT_VERSION = 3
-_UPGRADES = [format_1.upgrade, format_2.upgrade]  # each to the next
+FORMAT_VERSION = 4
+_UPGRADES = [format_1.upgrade, format_2.upgrade, format_3.upgrade]  # each to the next
 
 
 def pack(state_dict: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:

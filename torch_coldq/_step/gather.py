@@ -28,6 +28,7 @@ from ..constraint import _Constraints
 from . import admit
 from .history import History
 from .layouts import mismatch
+from .outside import OutsideMoves
 from .unheld import UnheldWeights
 
 
@@ -83,7 +84,8 @@ class Gatherer:
         self.history, self.pricing = history, pricing
         self.process_group, self.max_constraints = process_group, most
         self.batch = Batch()
-        self.unheld = UnheldWeights()
+        self.unheld, self.outside = UnheldWeights(), OutsideMoves()
+        self._told_of_bypass = False
         self._trials, self._own, self._later = Trials(), OwnPasses(), LaterPasses()
         self._compared: set[str] = set()  # with the loss, for how each reads the logits
         self._failed = False
@@ -110,6 +112,16 @@ class Gatherer:
                 self._compared.add(name)
                 if message := mismatch(name, added.readings[name].source, loss):
                     warnings.warn(message, ConstraintWarning, stacklevel=4)
+        self.outside.gathered(weights)
+        if self.outside.bypassed and not self._told_of_bypass:
+            self._told_of_bypass = True
+            warnings.warn(
+                "the weights keep moving, but this optimizer's step() has not run since the "
+                "constraints were given, so they are not enforced. Call step() on what wrap "
+                "returned, and not on the base or by a method of the base's own",
+                ConstraintWarning,
+                stacklevel=4,
+            )
         self.batch, self._failed = added.batch, False
         return added.loss
 

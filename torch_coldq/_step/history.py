@@ -17,12 +17,15 @@ from ..report import Report, Status, _Standing
 from . import alarms
 from .alarms import Alarms
 
+_PRICE_KEEP = 0.99  # so a price is a mean over about 100 steps, and more while the lr falls
+
 
 class _Record(NamedTuple):
     status: dict[str, list[float]]  # the fields of `Status`, flat
     shape: tuple[int, ...]
     names: tuple[str, ...] | None
     alarms: Alarms
+    effort: float = 0.0  # a fading sum of its steps' lr, by which they count in its price
 
     @property
     def limits(self) -> np.ndarray:
@@ -47,8 +50,8 @@ class History:
         frozen = {name for name, record in self._records.items() if record.alarms.stalled}
         frozen |= {name for name, c in known.items() if c.overfits}
         aims = {name: c.aims(specs[name].limits) for name, c in known.items()}
-        fixed = {name: ledger.price for name, ledger in self.ledgers.items()}
-        return Orders(aims, frozenset(frozen), fixed)
+        priced = {name: ledger.floor for name, ledger in self.ledgers.items()}
+        return Orders(aims, frozenset(frozen), priced)
 
     def visit(
         self, visits: list[tuple[str, Visits]], priced: dict[str, _Standing]
@@ -57,7 +60,14 @@ class History:
         summaries = {}
         for name, count in {name: some.total for name, some in visits}.items():
             ledger = self.ledgers.get(name) or self.ledgers.setdefault(name, Ledger.of(count))
-            summaries[name] = ledger.advance([v for n, v in visits if n == name], priced[name])
+            paid = ledger.advance([v for n, v in visits if n == name], priced[name].response)
+            summaries[name] = _Standing(
+                values=[ledger.mean_violation],
+                errors=[0.0],
+                multipliers=[paid],
+                queues=np.array([[0.0], [ledger.floor]]),
+                spent=[0.0],
+            )
         return summaries
 
     def queues(self, linear: Linearisation, *between: int) -> np.ndarray:
@@ -74,8 +84,15 @@ class History:
                 multipliers[span] = self._records[name].status["multiplier"]
         return multipliers
 
-    def record(self, name: str, now: _Standing, mean: Mean) -> list[str]:
+    def record(
+        self, standings: dict[str, _Standing], means: dict[str, Mean], rate: float, edited: bool
+    ) -> list[str]:
         """Store what a finished step found. Returns the warnings that it sets off."""
+        specs = {name: mean.spec for name, mean in means.items()}
+        step = alarms.Step(self.rounds, rate, edited, specs)
+        return [m for n, mean in means.items() for m in self._record(n, standings[n], mean, step)]
+
+    def _record(self, name: str, now: _Standing, mean: Mean, step: alarms.Step) -> list[str]:
         before, (lower, upper) = self._records.get(name), mean.spec.limits.tolist()
         totals = before.status["total_violation"] if before else [0.0] * len(lower)
         queues = now.queues if now.queues.ndim == 2 else now.queues.max(1)
@@ -87,7 +104,12 @@ class History:
             violation.append(max(lower[n] - value, value - upper[n], 0.0) if known else 0.0)
             longest.append(max(below[n] * low, above[n] * high))
             sides = [sides[0] or low, sides[1] or high]
+        effort = _PRICE_KEEP * (before.effort if before else 0) + step.rate
+        share, slopes = step.rate / (effort or 1), now.slopes or [1.0] * len(lower)
+        prices = before.status["price"] if before and before.effort else [0.0] * len(lower)
+        columns = zip(prices, now.multipliers, slopes, strict=True)
         status = {
+            "price": [old + share * (new / slope - old) for old, new, slope in columns],
             "value": now.values,
             "lower": lower,
             "upper": upper,
@@ -98,9 +120,9 @@ class History:
             "error": now.errors,
         }
         counts, messages = alarms.advance(
-            before.alarms if before else Alarms(), name, mean, status, now, self.rounds
+            before.alarms if before else Alarms(), name, mean, status, now, step
         )
-        self._records[name] = _Record(status, mean.spec.shape, mean.spec.names, counts)
+        self._records[name] = _Record(status, mean.spec.shape, mean.spec.names, counts, effort)
         self.queue._write(name, now.queues, sides)
         return messages
 
@@ -108,6 +130,7 @@ class History:
         report = Report()
         for name, record in self._records.items():
             status: dict[str, Any] = dict(record.status)
+            status["price"] = np.abs(status["price"])
             if calibration := self.calibrations.get(name):
                 status["aim_lower"], status["aim_upper"] = calibration.aims(record.limits)
                 status["held_out"] = calibration.held_out
@@ -117,7 +140,7 @@ class History:
                 k: torch.tensor(v, dtype=torch.float64).reshape(record.shape)
                 for k, v in status.items()
             }
-            report[name] = Status(**fields)
+            report[name] = Status(**fields, age=self.rounds - record.alarms.step)
             if record.names:
                 report.names[name] = record.names
         return report
@@ -144,6 +167,7 @@ class History:
                 tuple(saved["shape"]),
                 saved["names"] and tuple(saved["names"]),
                 Alarms(**saved["alarms"]),
+                saved.get("effort", 0.0),
             )
             for name, saved in state["records"].items()
         }

@@ -218,6 +218,8 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         round = Round(
             t, weights, ranks, weights.read(), domain, linear, closure, call_loss, batch.solved()
         )
+        outside = self._gatherer.outside
+        outside.stepping(weights, t, bool(linear.means))
         with self._undoing(round, replay):
             outcome = self._move(round, settled, quote)
             sketch = pricing.sketch(weights) if before is not None else None
@@ -232,8 +234,9 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         messages = self._gatherer.unheld.warnings(weights)
         messages += pricing.warnings(quote, weights, settled.cut)
         standings |= outcome.standings(linear)
-        for name, mean in settled.means.items():
-            messages += self._history.record(name, standings[name], mean)
+        outside.stepped(weights, t, bool(linear.means))
+        rate = max(1.0 if g.get("lr") is None else float(g["lr"]) for g in self.param_groups)
+        messages += self._history.record(standings, settled.means, rate, outside.edited)
         notes: list[Warning] = [ConstraintWarning(message) for message in messages]
         if shortfall := outcome.solution.shortfall:
             notes.append(SolverWarning(f"P_t was not solved to tolerance: {shortfall}"))

@@ -21,9 +21,10 @@ class Mean(NamedTuple):
     spec: Spec
     figure: np.ndarray
     weight: np.ndarray
+    samples: np.ndarray  # behind that weight
     wanted: list[int]  # the rows to differentiate in this step
     rows: dict[int, RowGradient]  # those of them that were seen
-    suspect: bool = False
+    suspects: int = 0  # its logits, if they could all be probabilities
 
     @staticmethod
     def of(
@@ -31,8 +32,17 @@ class Mean(NamedTuple):
     ) -> "Mean":
         """From one micro-batch. Without a reading, the constraint was not seen on this rank."""
         if reading is None:
-            return Mean(spec, np.zeros(spec.rows), np.zeros(spec.rows), wanted, rows)
-        return Mean(spec, reading.figure, reading.weight, wanted, rows, reading.suspect)
+            none = np.zeros(spec.rows)
+            return Mean(spec=spec, figure=none, weight=none, samples=none, wanted=wanted, rows=rows)
+        return Mean(
+            spec=spec,
+            figure=reading.figure,
+            weight=reading.weight,
+            samples=reading.samples,
+            wanted=wanted,
+            rows=rows,
+            suspects=reading.suspect * reading.source.size,
+        )
 
     def merged(self, other: "Mean") -> "Mean":
         """With another micro-batch, whose limits replace these. It writes over `other`'s rows."""
@@ -44,14 +54,22 @@ class Mean(NamedTuple):
             gradient += (old.gradient - gradient) * (old.weight / total)
             rows[index] = RowGradient(total, gradient)
         figure = self.figure + (other.figure - self.figure) * divide(other.weight, weight)
-        return Mean(other.spec, figure, weight, self.wanted, rows, self.suspect and other.suspect)
+        return self._replace(
+            spec=other.spec,
+            figure=figure,
+            weight=weight,
+            samples=self.samples + other.samples,
+            rows=rows,
+            suspects=self.suspects and other.suspects and self.suspects + other.suspects,
+        )
 
 
 def pack(means: dict[str, Mean], sketch_size: int) -> list[np.ndarray]:
     """This rank's small sums, for `unpack` to read once they are summed over the ranks."""
     parts = []
     for _, mean in sorted(means.items()):
-        parts += [mean.weight * mean.figure, mean.weight, np.array([mean.suspect])]
+        parts += [mean.weight * mean.figure, mean.weight, mean.samples]
+        parts.append(np.array([mean.suspects, not mean.suspects]))
         for index in mean.wanted if mean.spec.sampled else ():
             row = mean.rows.get(index)
             parts.append(row.weight * row.gradient if row else np.zeros(sketch_size))
@@ -69,7 +87,8 @@ def unpack(
         return sums[end : (end := end + count)]
 
     for name, mean in sorted(means.items()):
-        total, weight, suspects = take(mean.spec.rows), take(mean.spec.rows), take(1)
+        total, weight, samples = (take(mean.spec.rows) for _ in range(3))
+        suspects, cleared = take(2)
         rows = {}
         for index in mean.wanted:
             sketched = take(sketch_size) if mean.spec.sampled else None
@@ -84,8 +103,13 @@ def unpack(
                 rows[index] = RowGradient(
                     everyone, ranks.sum_(mine.gradient * (mine.weight / everyone))
                 )
-        suspect = bool(suspects[0] == ranks.count)
-        pooled[name] = Mean(mean.spec, divide(total, weight), weight, mean.wanted, rows, suspect)
+        pooled[name] = mean._replace(
+            figure=divide(total, weight),
+            weight=weight,
+            samples=samples,
+            rows=rows,
+            suspects=0 if cleared else int(suspects),
+        )
     return {name: pooled[name] for name in means}
 
 
