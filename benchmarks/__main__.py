@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import torch
 
-from . import indexed, parity, quality, scale, speed, tuning, unseen
+from . import indexed, parity, quality, scale, speed, streams, tuning, unseen
 
 PARTS: dict[str, Callable[[], None]] = {
     "speed": speed.main,
@@ -17,6 +17,8 @@ PARTS: dict[str, Callable[[], None]] = {
     "quality": quality.main,
     "indexed": indexed.main,
     "unseen": unseen.main,
+    "streams": streams.main,
+    "gate": streams.speed,
     "parity": parity.main,
     "endurance": scale.endurance,
 }

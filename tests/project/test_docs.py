@@ -29,7 +29,7 @@ def test_a_pages_code_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "docs"}
     exec(compile(code(page), page.name, "exec"), names)
-    assert names["optimizer"].report()
+    assert names["gate" if page.name == "streams.md" else "optimizer"].report()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -12,8 +12,10 @@ import torch_coldq
 SOURCE = Path(torch_coldq.__file__).parent
 LAYERS = [
     "integrations",
+    "finishing",
+    "_finishing",
     "optimizer expert baselines",
-    "best evaluation",
+    "best evaluation gate _gate",
     "_step",
     "_exact _sampled",
     "functional solvers",

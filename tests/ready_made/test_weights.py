@@ -103,12 +103,7 @@ def rare_recall(logits, x, y, groups, weights):
     return rates.recall(logits, y, members=x[:, :2] > 1.5, sample_weight=weights, bound=0.9)
 
 
-PENDING = pytest.mark.xfail(reason="the floor under a ratio's means takes weights for counts")
-
-
-@pytest.mark.parametrize(
-    "limit", [weighted_gap, pytest.param(weighted_precision, marks=PENDING), rare_recall]
-)
+@pytest.mark.parametrize("limit", [weighted_gap, weighted_precision, rare_recall])
 def test_the_weights_units_change_nothing_in_training(limit):
     small, large = (trained(limit, 50, unit, size=16)[0].weight for unit in (2.0**-20, 2.0**20))
     torch.testing.assert_close(small, large)
