@@ -69,7 +69,11 @@ class Aims:
 
     def ends(self, point: Point) -> np.ndarray:
         """(2, entries): what the values are to lie between."""
-        margins = np.minimum(self.margins(point), _MOST * self.rooms)
+        margins, most = self.margins(point), _MOST * self.rooms
+        # Where a margin is far too wide, driving a handful of samples to 0 would only fit noise.
+        hopeless = np.isinf(self.half_width) & (margins > self.rooms)
+        fitting = np.divide(self.rooms, margins, out=np.ones_like(most), where=hopeless)
+        margins = np.minimum(margins, most * fitting**2)
         return self.limits - SIGNS * np.where(self.half_width > 0, margins, -_EQUAL * self.units)
 
     def excess(self, point: Point) -> np.ndarray:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import finishing
 from .._checks import ConstraintWarning
+from .._predictions.batch import evaluating
 from .._torch.padding import Padding, paddings
 from .._torch.ranks import Ranks
 from .._tuning.snapshot import whole
@@ -267,7 +268,7 @@ class Constrained(_Trainer):
         Args:
             eval_dataset: The held-out data, if it is not the trainer's own.
         """
-        found = finishing.finish(*self._problem(eval_dataset), **self._shown() | options)
+        found = self._run(finishing.finish, eval_dataset, options)
         self._moved = True
         self._record([found], eval_dataset is None or eval_dataset is self.eval_dataset, True)
         return found
@@ -276,10 +277,7 @@ class Constrained(_Trainer):
         self, name: str | None = None, eval_dataset: Any = None, **options: Any
     ) -> finishing.Frontier:
         """`torch_coldq.frontier`, in the same way."""
-        return finishing.frontier(*self._problem(eval_dataset), name, **self._shown() | options)
-
-    def _shown(self) -> dict[str, Any]:
-        return {"progress": not self.args.disable_tqdm}
+        return self._run(finishing.frontier, eval_dataset, options | {"name": name})
 
     def _check_finishing(self, data: Any) -> None:
         if data is None or isinstance(data, dict):
@@ -290,10 +288,13 @@ class Constrained(_Trainer):
         if self.is_fsdp_enabled:
             raise ValueError("a sharded model cannot be finished: load it whole, or under DDP")
 
-    def _problem(self, data: Any) -> tuple[Any, Any, Any, Any]:
+    def _run(self, function: Any, data: Any, options: dict[str, Any]) -> Any:
         self._check_finishing(self.eval_dataset if data is None else data)
-        held_out = self.get_eval_dataloader(data)
-        return self.model, self.get_train_dataloader(), held_out, self._judge
+        loaders = self.get_train_dataloader(), self.get_eval_dataloader(data)
+        options = {"progress": not self.args.disable_tqdm} | options
+        with evaluating(self.model):
+            self.model.train()  # which is how finishing tells the layers that use checkpointing
+            return function(self.model, *loaders, self._judge, **options)
 
     def _judge(self, batch: Any) -> tuple[Tensor, _Constraints]:
         self._judged = found = list[_Constraints]()
