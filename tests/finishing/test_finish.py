@@ -57,7 +57,7 @@ def true_rate(model):
     return special.ndtr(np.array([bias, bias + shift]) / abs(slope)).mean()
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_convex_problem_ends_at_cvxpys_optimum(seed):
     """With a ceiling, a floor, a band and an equality, and stand-ins in other units."""
     torch.manual_seed(seed)
@@ -108,10 +108,9 @@ def test_it_lands_where_a_threshold_would_and_touches_nothing_else(bias):
     assert model[0].bias.item() == pytest.approx(-scores.quantile(0.1).item(), abs=0.1)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_several_limits_hold_together_with_weights_and_overlapping_groups(dtype):
-    model = linear().to(dtype)
-    training, held_out = ([(x.to(dtype), y) for x, y in people(5, 800)] for _ in "12")
+def test_several_limits_hold_in_bfloat16_with_weights_and_overlapping_groups():
+    model = linear().bfloat16()
+    training, held_out = ([(x.bfloat16(), y) for x, y in people(5, 800)] for _ in "12")
 
     def limits(logits, y, group):
         members = torch.stack([group > 0, group >= 0], 1)

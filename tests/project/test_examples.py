@@ -13,7 +13,7 @@ import transformers
 from reference import variable
 
 from benchmarks import methods, quality, speed, tasks, unseen
-from examples import changing_budget, fair_adult, finetune, language, learn_step_size
+from examples import adult, changing_budget, fair_adult, finetune, language, learn_step_size
 from examples.paper import __main__ as paper
 from examples.paper import drift, experiments
 from torch_coldq import COLDQExpertOptimizer, COLDQOptimizer, Constraint
@@ -26,8 +26,13 @@ def scratch(tmp_path, monkeypatch):
 
 def test_fair_adult(monkeypatch, capsys, tmp_path):
     monkeypatch.setattr(sys, "argv", ["", "--steps", "60"])
+    parts = [people.rows(slice(4000)) for people in adult.thirds()]
+    monkeypatch.setattr(adult, "thirds", lambda: parts)
+    monkeypatch.setattr(fair_adult, "BATCH", 4000)
     fair_adult.main()
     lines = capsys.readouterr().out.splitlines()
+    assert any(line.startswith("bound on parity") for line in lines)
+    assert float(next(line for line in lines if "COLDQ, finished" in line).split("|")[4]) < 0.06
     assert "verdict" in lines[-2] and lines[-1].startswith("parity: Female − Male")
     assert (tmp_path / "out/fair_adult.png").exists()
 
