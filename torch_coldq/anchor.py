@@ -22,7 +22,8 @@ class Anchor:
     """The model as it is now. It acts as a deep copy, but copies only what can change.
 
     That is the trainable weights and the buffers. Under FSDP2 each rank copies its own shards, and
-    every rank must make each call.
+    every rank must make each call. Each call also reads the frozen weights, and raises if they have
+    changed by more than rounding.
 
     Example:
         >>> model, x = torch.nn.Linear(3, 2), torch.randn(8, 3)
@@ -56,7 +57,7 @@ class Anchor:
         Args:
             batch: As the model's trainer makes it, or a tensor of token ids. The tokens that the
                 loss counts are those that count here.
-            subset: Use only this many of the batch's rows, drawn at random, which is cheaper.
+            subset: Use only this many of the batch's texts, drawn at random, which is cheaper.
         """
         return limits.drift(self._model, self._restored, batch, bound, subset)
 

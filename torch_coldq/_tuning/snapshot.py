@@ -7,6 +7,9 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from .._deepspeed import REFUSAL, refuse_deepspeed
+from .frozen import Frozen
+
 _WRAPPERS = "_checkpoint_wrapped_module.", "_orig_mod."  # which a trainer may add to names later
 
 
@@ -19,6 +22,12 @@ class Snapshot:
         params, buffers = self._named()
         if any(map(is_lazy, params.values())):
             raise ValueError("the model has lazy parameters: run it once before making an Anchor")
+        refuse_deepspeed(params.values())
+        if absent := [name for name, p in params.items() if p.is_meta and p.requires_grad]:
+            raise ValueError(
+                f'{absent[0]} requires grad, but is on the "meta" device, so cannot be copied. '
+                "Freeze the weights that are offloaded, or make the Anchor once they are loaded"
+            )
         changing = {name: param for name, param in params.items() if param.requires_grad} | buffers
         self.copies = {name: tensor.detach().clone() for name, tensor in changing.items()}
         self._note_frozen(params)
@@ -58,30 +67,31 @@ class Snapshot:
             {_plain(name): tensor for name, tensor in named}
             for named in (self.model.named_parameters(), self.model.named_buffers())
         )
+        if any(hasattr(param, "ds_id") for param in params.values()):  # sharded by ZeRO
+            raise ValueError(REFUSAL)
         return params, buffers
 
     def _note_frozen(self, params: dict[str, Tensor]) -> None:
-        self._frozen = {n: (id(p), p._version) for n, p in params.items() if n not in self.copies}
+        self._frozen = Frozen({n: p for n, p in params.items() if n not in self.copies})
 
     def _follow(self, params: dict[str, Tensor], buffers: dict[str, Tensor]) -> None:
         """Keep up with what has been done to the model, or raise if its start is lost."""
-        if odd := params.keys() ^ (self._frozen.keys() | (self.copies.keys() - buffers.keys())):
+        if odd := params.keys() ^ (self._frozen.names() | (self.copies.keys() - buffers.keys())):
             raise RuntimeError(
                 f"the model's parameters are not those that it was anchored with: see {min(odd)}. "
                 "Make the Anchor after adding adapters or layers"
             )
+        if name := self._frozen.changed(params):
+            raise RuntimeError(
+                f"{name} was frozen when the Anchor was made, and has changed since, so the old "
+                "model is lost. Make the Anchor after loading weights and replacing layers, and "
+                "while all that will be trained requires grad"
+            )
         for name, tensor in (params | buffers).items():
             if name in self.copies:
                 self.copies[name] = _like(self.copies[name], tensor)
-            elif name in buffers or tensor.requires_grad:  # new, or thawed
-                if (
-                    self._frozen.get(name, (0, 0))[0] == id(tensor)
-                    and self._frozen[name][1] != tensor._version
-                ):
-                    raise RuntimeError(
-                        f"{name} was frozen when the Anchor was made, and has changed since. Make "
-                        "the Anchor while all that will be trained requires grad"
-                    )
+            elif name in buffers or (tensor.requires_grad and not tensor.is_meta):  # new, or thawed
+                self._frozen.forget(name)
                 self.copies[name] = tensor.detach().clone()
 
 
