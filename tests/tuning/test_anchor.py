@@ -1,6 +1,7 @@
 """An Anchor equals a deep copy, and its limits equal that copy's KL and loss."""
 
 import copy
+import itertools
 import weakref
 
 import peft
@@ -12,8 +13,11 @@ from torch import nn
 from torch.distributions import Bernoulli, Categorical, kl_divergence
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+from trl.trainer.dpo_trainer import DataCollatorForPreference
+from trl.trainer.sft_trainer import DataCollatorForLanguageModeling
 
 from torch_coldq import Anchor, budgets, integrations
+from torch_coldq._tuning.subsets import chosen
 from torch_coldq.integrations.lora import drift, forgetting
 
 IDS, MASK = TOKENS[:4], (torch.arange(10) < torch.tensor([[10], [7], [4], [10]])).long()
@@ -153,6 +157,95 @@ def test_it_refuses_once_the_start_is_lost():
             Anchor(model).drift(IDS, bound=1)
 
 
+def _train_fused_and_freeze_again(layer):
+    layer.weight.requires_grad_().grad = torch.ones_like(layer.weight)
+    torch.optim.Adam([layer.weight], 0.01, fused=True).step()
+    layer.weight.requires_grad_(False).grad = None
+
+
+CHANGES = {
+    "fused": lambda model: _train_fused_and_freeze_again(model[0]),
+    "loaded": lambda model: model[0].load_state_dict(nn.Linear(64, 300).state_dict()),
+    "replaced": lambda model: model.__setitem__(0, nn.Linear(64, 300).to(model[0].weight)),
+    "resized": lambda model: model.__setitem__(0, nn.Linear(64, 9).requires_grad_(False)),
+    "one number": lambda model: model[0].weight.data[17, 5].add_(0.1),
+    "reordered": lambda model: model[0].weight.data.copy_(model[0].weight.flip(1)),
+    "not a number": lambda model: model[0].weight.data[3].fill_(torch.nan),
+}
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("change", CHANGES)
+def test_it_notices_any_change_to_a_frozen_weight(change, dtype):
+    model = nn.Sequential(nn.Linear(64, 300).requires_grad_(False), nn.Linear(300, 2)).to(dtype)
+    (anchor := Anchor(model))(x := torch.randn(3, 64, dtype=dtype))
+    CHANGES[change](model)
+    with pytest.raises(RuntimeError, match="0.weight was frozen"):
+        anchor(x)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float16, torch.bfloat16])
+def test_rounding_and_reloading_are_no_change(dtype):
+    anchor, start = Anchor(model := lora(llama())), lora(llama()).to(dtype)
+    nudge(model).load_state_dict(copy.deepcopy(model.state_dict()))
+    model.merge_adapter(), model.unmerge_adapter()
+    anchor(IDS)
+    model.to(dtype)
+    torch.testing.assert_close(anchor(IDS).logits, start(IDS).logits, atol=0.02, rtol=0)
+
+
+def test_frozen_weights_may_be_offloaded_to_disk(tmp_path):
+    llama().save_pretrained(tmp_path)
+    places = dict.fromkeys(["model.layers", "model.norm", "model.rotary_emb", "lm_head"], "cpu")
+    base = transformers.LlamaForCausalLM.from_pretrained(
+        tmp_path, device_map={"model.embed_tokens": "disk"} | places, offload_folder=tmp_path / "x"
+    )
+    with pytest.raises(ValueError, match="Freeze the weights that are offloaded"):
+        Anchor(base)
+    found = []
+    for each in (base, llama()):
+        torch.manual_seed(0)
+        anchor = Anchor(model := lora(each))
+        for param in (p for p in model.parameters() if p.requires_grad):
+            param.data += 0.1 * torch.randn_like(param)
+        found.append(anchor.drift(TEXT, bound=1).value)
+    assert found[0] == found[1] > 0
+
+
+@pytest.mark.parametrize("padding_free", [False, True])
+def test_a_subset_of_packed_rows_is_some_of_their_texts(padding_free):
+    anchor = Anchor(model := llama())
+    nudge(model)
+    texts = [row[:length] for row, length in zip(TOKENS, [3, 4, 6, 10], strict=False)]
+    rows = [
+        {"input_ids": torch.cat(pair).tolist(), "seq_lengths": list(map(len, pair))}
+        for pair in (texts[:2], texts[2:])
+    ]
+    batch = DataCollatorForLanguageModeling(0, padding_free, pad_to_multiple_of=8)(rows)
+    alone = [anchor.drift(text[None], bound=1) for text in texts]
+    pairs = {
+        a.weight + b.weight: a.weight * a.value + b.weight * b.value
+        for a, b in itertools.combinations(alone, 2)
+    }
+    found = [anchor.drift(batch, bound=1, subset=2) for _ in range(8)]
+    assert len({limit.weight for limit in found}) > 2
+    for limit in found:
+        torch.testing.assert_close(limit.weight * limit.value, pairs[limit.weight])
+
+
+def test_only_the_chosen_answers_of_pairs_can_be_limited():
+    anchor = Anchor(model := llama())
+    nudge(model)
+    rows = [
+        {"prompt_ids": r[:3], "chosen_ids": r[3:7], "rejected_ids": r[7:]} for r in IDS.tolist()
+    ]
+    found = anchor.forgetting(chosen(DataCollatorForPreference(0)(rows)), bound=1)
+    answers = {"input_ids": IDS[:, :7], "labels": IDS[:, :7].masked_fill(torch.arange(7) < 3, -100)}
+    assert found.weight == 16 and found.value == anchor.forgetting(answers, bound=1).value
+    with pytest.raises(ValueError, match="as DPOTrainer makes it"):
+        chosen(TEXT)
+
+
 @pytest.mark.parametrize(
     "make",
     [
@@ -239,7 +332,8 @@ def test_activation_checkpointing_stays_on_under_dropout(reentrant):
 
 def test_it_writes_from_the_old_models_own_distribution():
     anchor = Anchor(model := llama(vocab_size=6, bos_token_id=1, eos_token_id=2))
-    model.generation_config.update(do_sample=True, top_k=1)
+    model.generation_config.update(do_sample=True, top_k=1, min_p=0.9, typical_p=0.2)
+    model.generation_config.update(suppress_tokens=[3], min_new_tokens=2, num_return_sequences=2)
     nudge(model, 1.0)
     text = anchor.generate(count=1500, length=3)
     first = anchor(torch.tensor([[1]])).logits[0, 0].softmax(0)

@@ -25,6 +25,7 @@ _BATCH = 16  # rows in one batched pass
 _SMALL = 1 << 15  # weights, beyond which a batched pass is no faster
 
 ONE_PASS = "Give the optimizer second_pass=False, and the constraints to constrain()"
+_IF_ONCE = f"If its graph allows only one backward pass, as offloaded activations do: {ONE_PASS}"
 _REMEDIES = {
     "donated buffer": (
         f"torch.compile allows one backward pass. {ONE_PASS}, or set "
@@ -189,10 +190,10 @@ def _subject(names: list[str]) -> str:
 def explain(error: Exception, names: list[str]) -> NoReturn:
     """Raise it again, saying which constraint's pass failed and what to do. It keeps its type."""
     if type(error) is not RuntimeError:
-        error.add_note(f"It happened in a backward pass for {_subject(names)}.")
+        error.add_note(f"It happened in a backward pass for {_subject(names)}. {_IF_ONCE}")
         raise error
     known = (remedy for sign, remedy in _REMEDIES.items() if sign in str(error))
-    remedy = next(known, f"{error}\nIf its graph allows only one backward pass: {ONE_PASS}")
+    remedy = next(known, f"{error}\n{_IF_ONCE}")
     raise RuntimeError(f"{_subject(names)} could not be differentiated: {remedy}") from error
 
 

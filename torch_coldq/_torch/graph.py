@@ -43,6 +43,17 @@ def needs_backward(node: Node) -> bool:
     return is_custom(node) and (is_reentrant(node) or is_static_ddp(node))
 
 
+def show_to_ddp(loss: Tensor) -> None:
+    """With find_unused_parameters, DDP gives up on the weights that its own output does not reach.
+
+    A constraint with a forward pass of its own may reach them, so it has to look again.
+    """
+    if sink := next((node for node in nodes([loss]) if hasattr(node, "ddp_weakref")), None):
+        ddp = sink.ddp_weakref()
+        if ddp.find_unused_parameters and ddp.require_backward_grad_sync and not ddp.static_graph:
+            ddp.reducer.prepare_for_backward([loss])
+
+
 def is_half(node: Node) -> bool:
     return any(output.dtype == torch.float16 for output in node._input_metadata)
 

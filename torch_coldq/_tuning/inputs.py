@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from .._checks import check_count
 from .._predictions.logits import IGNORED
+from .subsets import drawn
 
 Tokens = Tensor | Mapping[str, Any]
 BY_HAND = "Give the model's logits and an Anchor's to budgets.kl_divergence"
@@ -58,11 +59,13 @@ def has_decoder(model: Any) -> bool:
 
 
 def prepare(model: nn.Module, given: Tokens, subset: int | None = None) -> Batch:
-    """Of the batch, or of `subset` of its rows, drawn at random."""
+    """Of the batch, or of `subset` of its texts, drawn at random."""
     if not isinstance(given, Tensor | Mapping):
         raise TypeError(f"expected a tensor of token ids or a dict, got {type(given).__name__}")
     batch = {"input_ids": given} if isinstance(given, Tensor) else dict(given)
-    device, names = next(model.parameters()).device, _input_names(model)
+    # Offloaded weights are on "meta" between passes, and their layers fetch their own inputs.
+    device = next((param.device for param in model.parameters() if not param.is_meta), "cpu")
+    names = _input_names(model)
     if "completion_ids" in batch:
         batch |= _joined(batch)
     used = names | {"labels", "shift_labels", "completion_mask"}
@@ -71,7 +74,7 @@ def prepare(model: nn.Module, given: Tokens, subset: int | None = None) -> Batch
     if not batch.keys() & {main, "input_ids", "inputs_embeds"}:
         raise ValueError(f"the batch has no {main}, only {list(given)}. {BY_HAND}")
     if subset is not None:
-        batch = _drawn(batch, check_count("subset", subset))
+        batch = drawn(batch, check_count("subset", subset))
     batch = {k: v.to(device) if isinstance(v, Tensor) else v for k, v in batch.items()}
 
     labels = batch.get("shift_labels", batch.get("labels"))
@@ -97,18 +100,7 @@ def _joined(batch: dict[str, Any]) -> dict[str, Tensor]:
 
 def _tensor(value: Any) -> Any:
     numbers = isinstance(value, list | np.ndarray) and not any(isinstance(v, Tensor) for v in value)
-    return torch.as_tensor(value) if numbers else value
-
-
-def _drawn(batch: dict[str, Any], count: int) -> dict[str, Any]:
-    sizes = {key: len(v) for key, v in batch.items() if isinstance(v, Tensor) and v.ndim}
-    if len(set(sizes.values())) > 1:
-        raise ValueError(
-            f"subset needs one row for each text in every input, but their lengths are {sizes}. "
-            "Give the limit a smaller batch of its own"
-        )
-    rows = torch.randperm(max(sizes.values()))[:count]
-    return {key: value[rows] if key in sizes else value for key, value in batch.items()}
+    return torch.as_tensor(value, device="cpu") if numbers else value
 
 
 def _input_names(model: nn.Module) -> frozenset[str]:

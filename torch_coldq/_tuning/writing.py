@@ -9,19 +9,10 @@ from torch.nn.functional import pad
 from .inputs import IGNORED, Tokens, has_decoder, prepare
 
 _AT_ONCE = 32  # texts
-# The model's own distribution, whatever its generation config says. Anything sharper would leave
-# its rarer continuations unprotected.
-_PLAIN = {
-    "do_sample": True,
-    "num_beams": 1,
-    "temperature": 1.0,
-    "top_k": 0,
-    "top_p": 1.0,
-    "repetition_penalty": 1.0,
-    "no_repeat_ngram_size": 0,
-    "use_cache": True,
-    "return_dict_in_generate": False,
-}
+# The model's own distribution. Anything sharper would leave its rarer continuations unprotected.
+_PLAIN = {"do_sample": True, "top_k": 0, "use_cache": True, "pad_token_id": 0}
+# All that is heeded of its generation config.
+_KEPT = "bos_token_id", "eos_token_id", "decoder_start_token_id", "cache_implementation"
 
 
 def write(model: Any, prompts: Tokens | None, count: int | None, length: int) -> dict[str, Tensor]:
@@ -36,7 +27,7 @@ def write(model: Any, prompts: Tokens | None, count: int | None, length: int) ->
     for some, seen in zip(ids.split(_AT_ONCE), mask.split(_AT_ONCE), strict=True):
         if not has_decoder(model):
             some, seen = _aligned(seen, some, seen)
-        options = _PLAIN | {"max_new_tokens": length, "pad_token_id": 0}
+        options = _plain(model.generation_config) | {"max_new_tokens": length}
         new = model.generate(input_ids=some, attention_mask=seen, **options)[:, start:]
         ended = torch.isin(new, ends).long()
         new = new.masked_fill(ended.cumsum(1) > ended, IGNORED)
@@ -49,13 +40,21 @@ def write(model: Any, prompts: Tokens | None, count: int | None, length: int) ->
     return {"input_ids": ids, "attention_mask": mask, "labels": labels}
 
 
+def _plain(config: Any) -> dict[str, Any]:
+    """Options that put whatever else the config sets, such as min_p, back to its default."""
+    blank, usual = type(config)(), config._get_default_generation_params()
+    changed = (key for key in config.to_diff_dict() if key not in _KEPT and hasattr(blank, key))
+    unset = {key: usual.get(key) for key in changed if not key.startswith(("_", "transformers_"))}
+    return {key: value for key, value in unset.items() if key != "max_length"} | _PLAIN
+
+
 def _prompts(model: Any, prompts: Tokens | None) -> tuple[Tensor, Tensor]:
     if prompts is None:
         config = model.generation_config
         first = config.eos_token_id if config.bos_token_id is None else config.bos_token_id
         if first is None or has_decoder(model):
             raise ValueError("this model cannot start a text from nothing: give it prompts")
-        prompts = torch.tensor(first).flatten()[:1, None]
+        prompts = torch.tensor(first, device="cpu").flatten()[:1, None]
     inputs = prepare(model, prompts).inputs
     if others := inputs.keys() - {"input_ids", "attention_mask", "labels", "use_cache"}:
         raise ValueError(f"prompts may have only input_ids and attention_mask, got {min(others)}")
