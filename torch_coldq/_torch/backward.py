@@ -49,7 +49,7 @@ class Passes(NamedTuple):
     def gradients(self, values: Sequence[Tensor], seeds: Sequence[Tensor]) -> Gradients:
         """One pass. Under FSDP2 it gives this rank's shard of the mean over the ranks."""
         if self.ranks.sharded:
-            return _through_fsdp(values, seeds, self.weights, self.ranks)
+            return through_fsdp(values, seeds, self.weights, self.ranks)
         params = self.weights.params
         return torch.autograd.grad(values, params, seeds, retain_graph=True, allow_unused=True)
 
@@ -197,8 +197,12 @@ def explain(error: Exception, names: list[str]) -> NoReturn:
     raise RuntimeError(f"{_subject(names)} could not be differentiated: {remedy}") from error
 
 
-def _through_fsdp(
-    values: Sequence[Tensor], seeds: Sequence[Tensor], weights: Weights, ranks: Ranks
+def through_fsdp(
+    values: Sequence[Tensor],
+    seeds: Sequence[Tensor],
+    weights: Weights,
+    ranks: Ranks,
+    keep: bool = True,
 ) -> Gradients:
     """FSDP2 gives the shards' gradients only to `.grad`, so the user's are set aside meanwhile."""
     unsynced = (
@@ -219,7 +223,7 @@ def _through_fsdp(
         if any(leaf.grad is not None for leaf in gathered):
             raise ValueError(unsynced)
     with weights.gradients_replaced([None] * len(weights.params)):
-        torch.autograd.backward(values, seeds, retain_graph=True)
+        torch.autograd.backward(values, seeds, retain_graph=keep)
         gradients = [param.grad for param in weights.params]
     if all(gradient is None for gradient in gradients):
         for leaf in gathered:

@@ -5,14 +5,18 @@ is taken at once, and the user's pass only carries it to the weights, as if the 
 ⟨gradient, weights⟩. Clipping, loss scaling and DDP then treat it as any other part of the loss.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import LARGEST, to_device
+from .._arrays import LARGEST, to_device, to_host
 from .._reading import Reading
 from . import graph
-from .backward import UNREACHED, Gradients, explain
+from .backward import UNREACHED, Gradients, explain, through_fsdp
+from .pool import RowGradient
+from .ranks import Ranks
 from .weights import Weights
 
 _HALF_SCALE, _BACK_OFF = 2.0**10, 2.0**-5  # of a seed in float16, and after it overflows
@@ -49,22 +53,63 @@ class OwnPasses:
             )
         ]
 
+    def run(
+        self,
+        readings: dict[str, Reading],
+        wanted: dict[str, list[int]],
+        factors: dict[str, np.ndarray],
+        weights: Weights,
+        ranks: Ranks,
+        collect: Callable[[Gradients], Tensor],
+    ) -> tuple[dict[str, dict[int, RowGradient]], Gradients]:
+        """One graph's one pass: the row that is wanted of it, if any, and its term's gradient.
+
+        Under FSDP2 both are this rank's shard, of what all the ranks' samples give.
+        """
+        pool = ranks if ranks.sharded else ranks.alone()
+        values = {name: reading.value for name, reading in readings.items()}
+        seen, means = {}, {}
+        for name, reading in readings.items():
+            seen[name], means[name] = pool.sum(
+                np.array([reading.weight, factors[name] / pool.count])
+            )
+        priced = {(name, row) for name in values for row in means[name].nonzero()[0].tolist()}
+        due = [(name, row) for name in values for row in wanted[name] if seen[name][row]]
+        if not due or not priced <= {due[0]}:
+            return {}, self.gradients(values, {n: factors[n] for n in values}, weights, pool)
+        name, row = due[0]
+        share = pool.count * readings[name].weight[row] / seen[name][row]
+        unit = share * (np.arange(len(factors[name])) == row)
+        if not (gradients := self.gradients({name: values[name]}, {name: unit}, weights, pool)):
+            return {}, ()
+        found = RowGradient(weight=float(seen[name][row]), gradient=to_host(collect(gradients)))
+        term = [g if g is None else g * float(means[name][row]) for g in gradients]
+        return {name: {row: found}}, term
+
     def gradients(
-        self, values: dict[str, Tensor], factors: dict[str, np.ndarray], weights: Weights
+        self,
+        values: dict[str, Tensor],
+        factors: dict[str, np.ndarray],
+        weights: Weights,
+        pool: Ranks | None = None,
     ) -> Gradients:
         """Of Σ factor · value. Empty if that overflowed in float16."""
+        pool = pool or Ranks(None, weights.device).alone()
         nodes = list(graph.nodes(list(values.values())))
         custom = [node.name() for node in nodes if graph.is_custom(node)]
         half = torch.float16 in weights.dtypes or any(map(graph.is_half, nodes))
         largest = max(np.abs(factor).max() for factor in factors.values())
+        largest = pool.sum(np.array([largest]))[0] if half else largest
         scale = self._half_scale / largest if half and largest else 1.0
         seeds = [to_device((scale * factors[n]).reshape(v.shape), v) for n, v in values.items()]
         # Torch's own functions survive a pass, so the user may have more in store for them.
         first = not self._tried.issuperset(values) and "CompiledFunctionBackward" not in custom
+        outputs, keep = list(values.values()), first or not custom
         try:
-            found = torch.autograd.grad(
-                list(values.values()), weights.params, seeds, first or not custom, allow_unused=True
-            )
+            if pool.sharded:
+                found = through_fsdp(outputs, seeds, weights, pool, keep)
+            else:
+                found = torch.autograd.grad(outputs, weights.params, seeds, keep, allow_unused=True)
         except Exception as error:
             if "fabric.backward" in str(error):
                 self._refused.update(values)
@@ -73,7 +118,7 @@ class OwnPasses:
         self._tried.update(values)
         if all(gradient is None for gradient in found):
             raise ValueError(UNREACHED.format(min(values)))
-        if not weights.norms(found).max() < LARGEST:
+        if pool.any(not weights.norms(found).max() < LARGEST):
             if not (half and self._half_scale > 1 / _HALF_SCALE):
                 raise ValueError(f"constraint {min(values)!r}: the gradient is not finite")
             self._half_scale *= _BACK_OFF
