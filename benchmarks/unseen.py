@@ -204,7 +204,26 @@ def sweep(name: str, seed: int, steps: int = STEPS) -> list[tuple[float, float]]
     return losses
 
 
-def main(seeds: int = 20, sweeps: int = 2) -> None:
+def holds(confidence: float, seed: int) -> bool:
+    """Whether a finished linear model flags at most 30% of a Gaussian, which is known exactly."""
+    torch.manual_seed(seed)
+    model, x = nn.Linear(4, 1), torch.randn(2, 1, 1000, 4)
+    model.load_state_dict({"weight": torch.ones(1, 4), "bias": torch.zeros(1)})
+
+    def judge(batch: Tensor) -> tuple[Tensor, Constraint]:
+        logits, chances = model(batch), batch.sum(1, keepdim=True).sigmoid()
+        return cross_entropy(logits, chances), budgets.positive_rate(logits, bound=0.3)
+
+    finish(model, x[0], x[1], judge, confidence=confidence, progress=False)
+    return bool(torch.special.ndtr(model.bias / model.weight.norm()) <= 0.3)
+
+
+def main(seeds: int = 5, sweeps: int = 1, draws: int = 200) -> None:
+    held = [in_parallel(holds, [(c, n) for n in range(draws)], str(c)) for c in CONFIDENCES[:2]]
+    print_table(
+        ["Confidence", *map(str, CONFIDENCES[:2])], [[f"Within, of {draws}", *map(sum, held)]]
+    )
+
     cells: dict[str, dict[str, str]] = {}
     for name in BOUNDS:
         runs = in_parallel(run, [(name, seed) for seed in range(seeds)], name)
