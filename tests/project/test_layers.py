@@ -17,6 +17,7 @@ LAYERS = [
     "optimizer expert baselines",
     "best evaluation gate _gate",
     "_step",
+    "_checkpoint",
     "_exact _sampled",
     "functional solvers",
     "_torch",

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from .._checkpoint import packing
 from .._checks import ConstraintWarning, SolverWarning, check_count, check_number
 from .._exact.linearisation import Linearisation
 from .._exact.round import Outcome, Round
@@ -26,7 +27,6 @@ from ..queue import _Queues
 from ..report import Report
 from ..solvers import AutogradSolver
 from ..solvers._problem import Solution, Solver, check_solver
-from . import checkpoint
 from .gather import Batch, Gatherer
 from .held_out import calibrate
 from .history import History
@@ -285,10 +285,10 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
             "history": self._history.state_dict(),
             "pricing": self._pricing.state_dict(),
         }
-        return checkpoint.pack(self._torch_state_dict(), own)
+        return packing.pack(self._torch_state_dict(), own)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        base, own = checkpoint.unpack(state_dict)
+        base, own = packing.unpack(state_dict)
         if own["algorithm"] != self._algorithm:
             raise ValueError(
                 f"the state dict was saved by {own['algorithm']}, not by {self._algorithm}"
