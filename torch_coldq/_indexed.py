@@ -21,6 +21,7 @@ from torch import Tensor
 
 from ._arrays import to_device
 from ._reading import Reading, Spec
+from ._records import restored, running
 
 KIND = "indexed"
 MOST = 2**31  # limits in one constraint, which then takes 26 GB
@@ -60,7 +61,7 @@ class Response(NamedTuple):
     energy: float  # E, the same for the loss's gradient
     rate: float  # the base's lr
     beta: float  # and its momentum
-    linear: bool  # its step grows with the gradient
+    proportional: bool  # its step grows with the gradient
     caution: float  # the share of γ that it has been able to bear
     calm: float  # and of the queues
 
@@ -94,6 +95,8 @@ class Ledger:
     floor: float = 0.0  # γ
     calm: float = 1.0
     rows: int = 0  # samples behind `size`
+    # What `advance` leaves for `write`, since a copy of a ledger shares its arrays.
+    unwritten: tuple[np.ndarray, dict[str, np.ndarray]] | None = None
 
     @staticmethod
     def of(count: int) -> "Ledger":
@@ -124,17 +127,15 @@ class Ledger:
     def advance(self, visits: Sequence[Visits], response: Response) -> float:
         """Take in a step. Returns the sum of the prices that it paid."""
         index, excess = worst(visits)
-        prices, misses = (
-            np.hstack([v.prices for v in visits]),
-            np.hstack([v.misses for v in visits]),
-        )
+        prices = np.hstack([v.prices for v in visits])
+        misses, multipliers = np.hstack([v.misses for v in visits]), self.multipliers[index]
         paid = float(abs(prices).sum()) if self.gain else 0.0
         if self.gain:
             seen = ~np.isnan(np.hstack([v.excess for v in visits]))
             where = index.searchsorted(np.hstack([v.indices for v in visits])[seen])
             asked = np.bincount(where, prices[seen]) / np.bincount(where)
             kappa = _INTEGRAL * (1 - response.beta)
-            self.multipliers[index] += kappa * (asked - self.multipliers[index])
+            multipliers += kappa * (asked - multipliers)
         if len(finite := excess[np.isfinite(excess)]):
             self.steps += 1
             rate = max(_RATE, 1 / self.steps)
@@ -143,33 +144,40 @@ class Ledger:
         if len(misses):
             self.miss += _MISS_RATE * float(np.median(misses) - self.miss)
         self._measure(prices, response)
-        self._queue(index, excess)
+        self.unwritten = index, self._queue(index, excess) | {"multipliers": multipliers}
         return paid
+
+    def write(self) -> None:
+        if self.unwritten:
+            index, arrays = self.unwritten
+            for name, numbers in arrays.items():
+                getattr(self, name)[index] = numbers
+        self.unwritten = None
 
     def _measure(self, prices: np.ndarray, response: Response) -> None:
         """ρ and γ."""
         if response.square and prices.any():
             shares, self.rows = prices / abs(prices).sum(), self.rows + 1
             sample = response.square / float(shares @ shares)
-            self.size += max(_SIZE_RATE, 1 / self.rows) * (sample - self.size)
+            self.size = running(self.size, sample, _SIZE_RATE, self.rows)
         if self.size > 1e-100 and response.rate:
             self.gain = _GAIN / ((1 - response.beta) * response.rate * self.size)
             unit = (response.energy / self.size / max(self.active, _FEWEST * len(prices), 1)) ** 0.5
             unit = unit if 0 < unit < 1e30 else 1.0  # no gradient gives no units
             self.calm = response.calm
-            self.floor = _FORCE[response.linear] * response.caution * unit
+            self.floor = _FORCE[response.proportional] * response.caution * unit
 
-    def _queue(self, index: np.ndarray, excess: np.ndarray) -> None:
+    def _queue(self, index: np.ndarray, excess: np.ndarray) -> dict[str, np.ndarray]:
         queues, before = self.queues[index], self.violations[index]
         after = np.clip(excess, 0, np.finfo(np.float32).max).astype(np.float32)
         width = max(_WIDTH * self.distance, 1e-100)
         increment = excess.clip(0, width) / width
-        self.queues[index] = np.maximum((1 - _DECAY) * np.maximum(queues, 1) + increment, 1)
-        self.violations[index] = after
+        longer = np.maximum((1 - _DECAY) * np.maximum(queues, 1) + increment, 1)
         self.seen += int((queues == 0).sum())
         self.broken += int((after > 0).sum() - (before > 0).sum())
         change = float(after.sum(dtype=float) - before.sum(dtype=float))
         self.total = max(self.total + change, 0.0) if self.broken else 0.0
+        return {"queues": longer, "violations": after}
 
     def costliest(self, count: int) -> Tensor:
         """The longest queues that are above their floor. Of equal ones, the more violated."""
@@ -177,12 +185,14 @@ class Ledger:
         order = np.lexsort((-self.violations[index], -self.queues[index]))
         return torch.from_numpy(index[order[:count]])
 
-    def state_dict(self) -> dict[str, Any]:
-        return vars(self) | {name: torch.from_numpy(getattr(self, name).copy()) for name in _ARRAYS}
+    def to_dict(self) -> dict[str, Any]:
+        saved = {key: value for key, value in vars(self).items() if key != "unwritten"}
+        return saved | {name: torch.from_numpy(getattr(self, name).copy()) for name in _ARRAYS}
 
     @staticmethod
-    def from_state_dict(saved: dict[str, Any]) -> "Ledger":
-        return Ledger(**saved | {name: saved[name].numpy(force=True) for name in _ARRAYS})
+    def from_dict(saved: dict[str, Any]) -> "Ledger":
+        arrays = {name: saved[name].numpy(force=True) for name in _ARRAYS}
+        return restored(Ledger, saved | {"unwritten": None}, **arrays)
 
 
 def as_one(reading: Reading, visits: Visits, floor: float) -> Reading:

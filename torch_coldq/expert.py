@@ -11,7 +11,7 @@ from torch.optim.optimizer import ParamsT
 from ._arrays import inner, to_device, to_host
 from ._checks import check_count, check_number
 from ._exact.round import Outcome, Round
-from ._step.gather import Batch
+from ._step.batch import Batch
 from ._step.optimizer import RoundOptimizer
 from ._torch.weights import Weights
 from .domains import _Domain

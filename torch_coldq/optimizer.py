@@ -1,6 +1,5 @@
 """Algorithm 1 of the paper."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,16 +7,17 @@ import numpy as np
 import torch
 from torch.optim.optimizer import ParamsT
 
-from ._checks import ConstraintWarning, check_count, check_number
+from ._checks import check_count, check_number
 from ._exact.correction import correct
 from ._exact.integral import Integral
+from ._exact.linearisation import Linearisation
 from ._exact.metric import is_adaptive, is_known
 from ._exact.round import Outcome, Round
-from ._sampled.metric import is_linear
+from ._sampled.metric import is_proportional
 from ._sampled.plan import MARGIN
-from ._sampled.pricing import REUSE, Pricing
+from ._sampled.pricer import REUSE, Pricer
 from ._step.optimizer import RoundOptimizer
-from ._step.wrapper import Wrapper, as_base, members
+from ._step.wrapper import Wrapper, as_base
 from .domains import _Domain
 from .queue import DoublyBoundedQueue
 from .solvers._problem import Solution, Solver
@@ -100,7 +100,7 @@ class COLDQOptimizer(RoundOptimizer):
             DoublyBoundedQueue(),
             domain,
             solver,
-            pricing=Pricing(margin, reuse, second_pass, queue=settings),
+            pricer=Pricer(margin=margin, reuse=reuse, second_pass=second_pass, queue=settings),
             process_group=process_group,
             max_constraints=max_constraints,
         )
@@ -153,29 +153,25 @@ class _Wrapped(Wrapper, COLDQOptimizer):
             raise TypeError("wrap takes no lr or power: set them on the optimizer or its scheduler")
         super().__init__([], **options)
         self._algorithm = f"COLDQOptimizer.wrap({self._mover})"
-        self._pricing.linear = any(map(is_linear, members(self._base)))
+        self._pricer.proportional = any(map(is_proportional, self._bases()))
+        if "coldq" in self.param_groups[0]:  # one of our checkpoints was loaded into the base
+            self.load_state_dict(self._base.state_dict())
+
+    def _needs_point(self, linear: Linearisation, domain: _Domain | None) -> bool:
+        return bool(linear.means) or domain is not None
 
     def _solve(self, round: Round) -> Outcome:
-        if not round.linear.means and round.domain is None:
-            self._step_base()
+        if not self._needs_point(round.linear, round.domain):
+            self._step_base(round)
             nothing = round.linear.values
             return Outcome(Solution(None, nothing, nothing), nothing, extra=self._history.extra)
-        if not is_known(self._base) and not self._history.extra.get("warned"):
-            several = len(members(self._base)) > 1
-            warnings.warn(
-                f"under {self._mover}{' together' * several}, exact constraints and domains are "
-                "enforced by Euclidean corrections, and training may not settle at the constrained "
-                "optimum. Wrap a single SGD, Adam, AdamW, RMSprop or Adagrad, with parameter "
-                "groups if their settings differ",
-                ConstraintWarning,
-                stacklevel=8,
-            )
         integral = Integral.read(self._history.extra.get("integral", {}), round.linear)
         with round.priced(integral.prices):
-            self._step_base()
+            self._step_base(round)
         queues, guess = self._next_queues(round), self._history.multipliers(round.linear)
         outcome = correct(self._base, round, self._solver, queues, guess - integral.prices)
-        outcome.extra = {"warned": True}
+        if not is_known(self._base):
+            outcome.euclidean = self._mover + " together" * (len(self._bases()) > 1)
         if is_adaptive(self._base) and not round.curved:
             outcome.extra["integral"] = integral.advance(round.linear, outcome)
         outcome.solution.multipliers = outcome.solution.multipliers + integral.prices

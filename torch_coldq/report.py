@@ -116,17 +116,14 @@ class Report(dict[str, Status]):
         return _table([_HEADINGS[key] for key in keys], cells, self.names, urgency)
 
 
-class _Standing(NamedTuple):
+class _Result(NamedTuple):
     """What one step found of one constraint, entry by entry."""
 
     values: list[float]  # NaN where not known
     errors: list[float]
     multipliers: list[float]
     queues: np.ndarray  # (2, ..., entries): the lower side, then the upper
-    spent: Sequence[float]  # from 0 to 1: how surely the step could do no more for it
-    clumped: bool = False  # like samples come together in its batches
+    spent: list[Any]  # from 0 to 1: how surely the step could do no more for it
     slopes: Sequence[float] | None = None  # of a measured figure, for each unit of its stand-in
     response: Any = None  # for an indexed constraint
-    opponent: Callable[[int], tuple[str, int] | None] = lambda _: (
-        None
-    )  # that an entry pulls against
+    opponent: Callable[[int], tuple[str, int] | None] | None = None  # that an entry pulls against

@@ -133,7 +133,7 @@ def test_a_constraint_given_now_and_then_holds_and_is_at_last_forgotten():
         descend(optimizer, lambda: -x.sum(), limit)
     assert optimizer.report()["constraint"].value.item() == pytest.approx(1, abs=0.02)
     descend(optimizer, x.sum, steps=102)
-    assert optimizer._pricing.state is None
+    assert optimizer._history.shared is None
 
 
 def test_unfreezing_mid_run_keeps_the_limit(through):
@@ -230,7 +230,7 @@ def test_the_queue_compares_the_loss_and_the_row_where_they_meet(loss, row, expe
     for _ in range(100):
         limit = Constraint(x + row * y, upper=100, sampled=True)
         update(optimizer, (loss * y - x).sum(), limit)
-    state = optimizer._pricing.state
+    state = optimizer._history.shared
     assert 2 * (state.energies[0] / state.gram[0, 0]) ** 0.5 == pytest.approx(expected, rel=0.1)
 
 

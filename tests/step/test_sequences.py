@@ -64,9 +64,14 @@ def act(model, optimizer, action, seed):
                 optimizer.load_state_dict(before[1])  # which drops the good micro-batches too
 
 
+def priced(optimizer):
+    saved = optimizer._history.to_dict()
+    return [saved["shared"], *(track["sampled"] for track in saved["tracks"].values())]
+
+
 def finite(state):
     if isinstance(state, dict):
-        return all(finite(value) for key, value in state.items() if key != "table")
+        return all(finite(value) for key, value in state.items() if key != "spec")
     if isinstance(state, list | tuple):
         return all(map(finite, state))
     return (
@@ -94,8 +99,6 @@ def test_any_sequence(base, second_pass, actions):
             resumed.load_state_dict(state)
         act(model, optimizer, action, seed)
         act(twin, resumed, action, seed)
-        assert finite(
-            [weights(model), optimizer.state_dict()["state"], optimizer._pricing.state_dict()]
-        )
+        assert finite([weights(model), optimizer.state_dict()["state"], priced(optimizer)])
     assert torch.equal(weights(model), weights(twin))
     assert_identical(optimizer.state_dict(), resumed.state_dict())

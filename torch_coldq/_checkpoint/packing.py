@@ -15,11 +15,13 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from . import format_1, format_2, format_3
 
 FORMAT_VERSION = 4
 _UPGRADES = [format_1.upgrade, format_2.upgrade, format_3.upgrade]  # each to the next
+_LIKE_WEIGHTS = "exp_avg", "momentum_buffer", "square_avg", "sum"
 
 
 def pack(state_dict: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
@@ -40,6 +42,19 @@ def pack(state_dict: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
         "coldq_tensors": tuple(tensors),
     }
     return state_dict | {"param_groups": groups}
+
+
+def check_shapes(state_dict: dict[str, Any], groups: list[dict[str, Any]]) -> None:
+    """Raise if one of torch's optimizers saved it for other weights. Torch would fail in a step."""
+    for saved, group in zip(state_dict["param_groups"], groups, strict=False):
+        for key, param in zip(saved["params"], group["params"], strict=False):
+            for name, value in state_dict["state"].get(key, {}).items():
+                if name in _LIKE_WEIGHTS and isinstance(value, Tensor) and not is_lazy(param):
+                    if value.shape != param.shape:
+                        raise ValueError(
+                            f"the state dict is of another model: it has a weight of size "
+                            f"{tuple(value.shape)} where this one has {tuple(param.shape)}"
+                        )
 
 
 def unpack(state_dict: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -14,7 +14,7 @@ from .._arrays import opponent, to_host, violation
 from .._torch.ranks import Ranks
 from .._torch.weights import Weights
 from ..domains import _Domain, _nearest
-from ..report import _Standing
+from ..report import _Result
 from ..solvers._jacobian import Jacobian
 from ..solvers._problem import Problem, Solution, Solver
 from .closure import Closure
@@ -29,8 +29,9 @@ class Outcome:
     queues: np.ndarray  # (2, ..., N)
     stuck: np.ndarray | None = None  # the entries that the step could not bring within limits
     extra: dict[str, Any] = field(default_factory=dict)  # state of the algorithm's own
+    euclidean: str = ""  # the base, if its metric was not known
 
-    def standings(self, linear: Linearisation) -> dict[str, _Standing]:
+    def results(self, linear: Linearisation) -> dict[str, _Result]:
         if not linear.means:
             return {}
         pairs = zip(linear.values.tolist(), linear.known.tolist(), strict=True)
@@ -43,7 +44,7 @@ class Outcome:
             return opponent(gram, self.solution.multipliers, linear.spans, start + entry)
 
         return {
-            name: _Standing(
+            name: _Result(
                 values=values[s],
                 errors=errors[s],
                 multipliers=multipliers[s],
@@ -60,12 +61,13 @@ class Round:
     t: int
     weights: Weights
     ranks: Ranks
-    start: Tensor  # x_t
+    start: Tensor  # x_t. It is empty if a base's own step is all that there is to do
     domain: _Domain | None
     linear: Linearisation
     closure: Closure | None  # for the constraints that can be evaluated at trial points
     call_loss: Callable[[], object] | None  # calls the loss's closure again
     solved: np.ndarray | None  # marks the exact entries among all the step's, if it has others
+    stepped: bool = False  # a base optimizer has taken its step
 
     @property
     def curved(self) -> list[str]:

@@ -10,15 +10,14 @@
 None of them depends on the limit, so a new limit applies at once.
 """
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from .._arrays import SIGNS, divide
-from .._evidence import FEWEST_BATCHES
 from .._findings import Finding
-from .._tables import _label
 
 CONFIDENCE = 0.9
 _GAP_STEPS = 35  # over which the gap is averaged: the tracked value's errors last about so long
@@ -26,13 +25,14 @@ _WANDER_STEPS = 150  # the same for the wander, which needs several of the gap's
 _WANDER_RATE = 0.5  # the most that one move counts for, however rare the evaluations
 _OUTLIER = 4  # standard errors, at which a move is clipped before it counts as wander
 _LAG = 1  # standard errors: the most lag that is made up for, since an aim may be out of reach
-_MOST = 0.8  # of the room inside a limit, that the margin may take
+MOST_MARGIN = 0.8  # of the room inside a limit, that the margin may take
 _SPARE = 0.05  # of that room, which an aim must leave: no price takes a rate all the way to 0
 _NEAR = 4  # standard errors from a limit, within which an entry may be the one to break it
 _PATIENCE = 200, 3  # steps and evaluations beyond a limit, before overfitting is named
 
 
-class Calibration(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Calibration:
     """One constraint's. Each array has a number for each entry."""
 
     held_out: np.ndarray  # the latest value, or NaN
@@ -46,14 +46,14 @@ class Calibration(NamedTuple):
     evaluations: int = 0
     # Since the held-out value went beyond its limits, or last halved its distance from them: the
     # step, the evaluations, and that distance.
-    beyond: tuple[int, int, float] | None = None
-    warned: tuple[str, ...] = ()
+    beyond_step: int = 0
+    beyond_evaluations: int = 0
+    beyond_excess: float = 0.0
 
     @property
     def overfits(self) -> bool:
-        return self.beyond is not None and (
-            self.step - self.beyond[0] >= _PATIENCE[0] and self.beyond[1] >= _PATIENCE[1]
-        )
+        steps, evaluations = _PATIENCE
+        return self.step - self.beyond_step >= steps and self.beyond_evaluations >= evaluations
 
     def room(self, limits: np.ndarray) -> np.ndarray:
         """How far inside its limits each entry can be at all."""
@@ -61,7 +61,7 @@ class Calibration(NamedTuple):
         return np.maximum(np.min([(upper - lower) / 2, upper - least, most - lower], 0), 0)
 
     def aims(self, limits: np.ndarray) -> np.ndarray:
-        margin = np.minimum(self.margin + self.lag, _MOST * self.room(limits))
+        margin = np.minimum(self.margin + self.lag, MOST_MARGIN * self.room(limits))
         (lower, upper), (least, most) = limits - self.gap + [margin, -margin], self.span
         spare = _SPARE * np.nan_to_num(self.room(limits), posinf=0)
         return np.array([np.minimum(lower, most - spare), np.maximum(upper, least + spare)])
@@ -95,13 +95,13 @@ class Seen(NamedTuple):
 
 
 def calibrate(
-    old: dict[str, Calibration], seen: dict[str, Seen], step: int, confidence: float
-) -> tuple[dict[str, Calibration], list[str]]:
-    """The calibrations after an evaluation, and its warnings.
+    old: dict[str, Calibration | None], seen: dict[str, Seen], step: int, confidence: float
+) -> tuple[dict[str, Calibration], dict[str, np.ndarray]]:
+    """The new calibrations, and the margins that the held-out data's error alone calls for.
 
     The entries that are near a limit share the risk, so that all hold together.
     """
-    new, messages = {name: _follow(old.get(name), s, step) for name, s in seen.items()}, []
+    new, needed = {name: _follow(old[name], s, step) for name, s in seen.items()}, {}
     spreads = {
         name: np.sqrt(np.nan_to_num(s.error) ** 2 + new[name].wander * s.noise**2)
         for name, s in seen.items()
@@ -112,25 +112,28 @@ def calibrate(
         evidence = s.finding._evidence
         freedom = np.nan_to_num(evidence.freedom, nan=1e9, posinf=1e9) if evidence else 1e9
         z = special.stdtrit(freedom, sure)
-        c = new[name]._replace(
-            margin=np.where(np.isnan(s.value), new[name].margin, z * spreads[name])
-        )
-        found = _warnings(name, c, s, z * s.error * near[name])
-        messages += [text for kind, text in found.items() if kind not in c.warned]
-        new[name] = c._replace(warned=tuple(dict.fromkeys([*c.warned, *found])))
-    return old | new, messages
+        margin = np.where(np.isnan(s.value), new[name].margin, z * spreads[name])
+        new[name], needed[name] = replace(new[name], margin=margin), z * s.error * near[name]
+    return new, needed
 
 
 def _follow(old: Calibration | None, seen: Seen, step: int) -> Calibration:
     """The gap, its wander and the lag, after one more evaluation."""
     zeros = np.zeros(len(seen.value))
-    old = old or Calibration(zeros + np.nan, zeros, zeros, zeros, zeros, _span(seen.finding))
+    old = old or Calibration(
+        held_out=zeros + np.nan,
+        gap=zeros,
+        wander=zeros,
+        lag=zeros,
+        margin=zeros,
+        span=_span(seen.finding),
+    )
     known, first = ~np.isnan(seen.value + seen.tracked), np.isnan(old.held_out)
     value = np.where(known, seen.value, old.held_out)
     move = np.nan_to_num(seen.value - seen.tracked - old.gap)
     if step == old.step:  # it replaces the latest
         change = np.where(first, move, old.share * (value - old.held_out))
-        return old._replace(held_out=value, gap=old.gap + change)
+        return replace(old, held_out=value, gap=old.gap + change)
 
     count, steps = old.evaluations + 1, step - old.step
     share = max(1 - np.exp(-steps / _GAP_STEPS), 1 / count)
@@ -138,7 +141,8 @@ def _follow(old: Calibration | None, seen: Seen, step: int) -> Calibration:
     score = np.minimum(divide(np.where(first, seen.tracked_error, abs(move)), seen.noise), _OUTLIER)
     behind = (SIGNS * (seen.tracked - old.aims(seen.limits))).max(0)
     behind = np.clip(np.nan_to_num(behind), -seen.noise, _LAG * seen.noise) * ~first
-    return old._replace(
+    return replace(
+        _beyond(old, seen, step),
         held_out=value,
         gap=old.gap + np.where(first, 1, share) * move,
         wander=old.wander + np.where(first, 1, rate) * (score**2 - old.wander),
@@ -147,7 +151,6 @@ def _follow(old: Calibration | None, seen: Seen, step: int) -> Calibration:
         step=step,
         share=float(share),
         evaluations=count,
-        beyond=_beyond(old.beyond, seen, step),
     )
 
 
@@ -159,51 +162,9 @@ def _span(finding: Finding) -> np.ndarray:
     return span
 
 
-def _beyond(
-    old: tuple[int, int, float] | None, seen: Seen, step: int
-) -> tuple[int, int, float] | None:
+def _beyond(old: Calibration, seen: Seen, step: int) -> Calibration:
     fits = (seen.limits[0] <= seen.tracked) & (seen.tracked <= seen.limits[1])
     excess = float(np.max(seen.excess, initial=0, where=fits & (seen.excess > 0)))
-    if not excess:
-        return None
-    return (step, 1, excess) if old is None or excess < old[2] / 2 else (old[0], old[1] + 1, old[2])
-
-
-def _warnings(name: str, calibration: Calibration, seen: Seen, reach: np.ndarray) -> dict[str, str]:
-    """By kind. `reach` is the margin that the held-out data's error alone calls for."""
-
-    def subject(entry: int) -> str:
-        return f"constraint {_label(name, seen.finding.names, entry, len(reach))!r}"
-
-    found, room, evidence = {}, calibration.room(seen.limits), seen.finding._evidence
-    limited = np.isfinite(seen.limits).any(0)
-    if (absent := np.isnan(seen.value) & ~np.isnan(seen.tracked) & limited).any():
-        found["absent"] = (
-            f"{subject(int(absent.argmax()))} has no held-out samples, so it is not calibrated. "
-            "Add some to the held-out data"
-        )
-    if (unknown := np.isnan(seen.error) & limited & ~np.isnan(seen.value)).any():
-        found["unknown"] = (
-            f"{subject(int(unknown.argmax()))} has too few held-out samples to know their error, "
-            f"so its margin leaves that out. Evaluate on {FEWEST_BATCHES} or more different batches"
-        )
-    crowding = np.nan_to_num(reach) / np.where(room > 0, room, np.inf)
-    if crowding[entry := int(crowding.argmax())] > _MOST:
-        factor = (2 * crowding[entry]) ** 2  # with which it would take half of the room
-        count = evidence.samples[entry] if evidence else 0
-        enough = f"about {float(f'{factor * count:.2g}'):,.0f} in place of {count:,.0f}"
-        found["few"] = (
-            f"{subject(entry)} has too few held-out samples for its limit: its value is known only "
-            f"to ±{seen.error[entry]:.2g}, and there is no room for so wide a margin. It is aimed "
-            f"as far inside as there is, but needs {factor:.0f} times as many"
-            + (f": {enough}" if count else "")
-        )
-    if calibration.overfits:
-        entry = int(np.nanargmax(seen.excess))
-        found["overfits"] = (
-            f"{subject(entry)} is at {seen.tracked[entry]:.3g} in training, but stays at "
-            f"{seen.value[entry]:.3g} on held-out data however it is aimed. If the model overfits, "
-            "use more training data, more regularisation or fewer steps. If you evaluate averaged "
-            "weights, or data of another kind, use finish in place of calibrate"
-        )
-    return found
+    if excess and old.beyond_evaluations and excess >= old.beyond_excess / 2:
+        return replace(old, beyond_evaluations=old.beyond_evaluations + 1)
+    return replace(old, beyond_step=step, beyond_evaluations=int(excess > 0), beyond_excess=excess)

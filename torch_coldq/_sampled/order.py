@@ -1,18 +1,19 @@
 """Noticing that a row's batches are not independent draws, as the filter takes them to be."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
-from .filter import SETTLED, Estimate
+from .filter import OUTLIER, SETTLED, Estimate
 
 _LONGEST = 200  # steps for which a figure counts as a repeat, until one has been seen to end
-_JUMP, _LASTING = 3.0, 4  # standard errors, and batches: by chance, once in a million steps
+_LASTING = 4  # batches for which an outlier must last: by chance, once in a million steps
 _EMPTY = 20  # samples of a group that were due and never came: by chance, once in 10⁸ times
 _FADE = 0.999  # of the count of jumps, in each step, so that rare shifts never add up
 _RECURRING = 3.5  # jumps that are a pattern, and no longer single shifts of the data
 
 
-class Order(NamedTuple):
+@dataclass
+class Order:
     figure: float | None = None  # the latest
     run: int = 0  # steps in a row that had it
     last_run: int = _LONGEST  # of the figure before
@@ -27,51 +28,46 @@ class Order(NamedTuple):
     missed: float = 0.0  # the samples that were due in those
 
     @property
-    def repeated(self) -> bool:
-        """The latest figure was an old one given again, as PPO gives one rollout's cost.
-
-        A rate can also repeat by chance, but hardly in run after run. Where runs have a usual
-        length, a longer one counts once for each such length.
-        """
-        if self.usual_run == _LONGEST and self.figure in (0, 1):
-            return False
-        return max(self.run - 1, 0) % self.usual_run > 0
-
-    @property
     def clumped(self) -> bool:
         """Like samples come together, as in sorted data."""
         return self.jumps > _RECURRING
 
-    @property
-    def variance(self) -> float:
-        """How far the recent batches may be from all the data."""
-        return self.swing * self.clumped
+    def is_repeat(self, figure: float) -> bool:
+        """Count a figure, and say if it is an old one given again, as PPO gives a rollout's cost.
 
+        A rate can also repeat by chance, but hardly in run after run. Where runs have a usual
+        length, a longer one counts once for each such length.
+        """
+        if figure != self.figure:
+            ended = min(self.run or _LONGEST, _LONGEST)
+            self.figure, self.run = figure, 0
+            self.last_run, self.usual_run = ended, min(ended, self.last_run)
+        self.run += 1
+        if self.usual_run == _LONGEST and figure in (0, 1):
+            return False
+        return (self.run - 1) % self.usual_run > 0
 
-def count_repeats(old: Order, figure: float) -> Order:
-    if figure == old.figure:
-        return old._replace(run=old.run + 1)
-    ended = min(old.run or _LONGEST, _LONGEST)
-    return old._replace(figure=figure, run=1, last_run=ended, usual_run=min(ended, old.last_run))
+    def count_missed(self, due: float) -> None:
+        """A batch had none of the row's samples, where it usually has `due`."""
+        self.missed += due
+        self.empty += 1
 
+    def count_jumps(self, estimate: Estimate, figure: float, weight: float) -> None:
+        """With a batch that the `estimate` has yet to take in."""
+        residual = figure - estimate.value
+        self.jumps *= _FADE
+        if self.missed > _EMPTY and self.empty >= _LASTING:  # all its unseen move is a surprise
+            self._count(residual)
+        self.empty, self.missed = 0, 0.0
+        if self.held and (figure - self.origin) / self.jump > 1 / 2:
+            self.held = (self.held + 1) % SETTLED
+            if self.held == _LASTING:
+                self._count(self.jump / 2)
+        elif estimate.observations > SETTLED:
+            error = math.sqrt(estimate.variance + estimate.noise / weight)
+            self.origin, self.jump = estimate.value, residual
+            self.held = int(abs(residual) > OUTLIER * error)
 
-def count_missed(old: Order, due: float) -> Order:
-    """With a batch that had none of the row's samples, where it usually has `due`."""
-    return old._replace(missed=old.missed + due, empty=old.empty + 1)
-
-
-def count_jumps(old: Order, estimate: Estimate, figure: float, weight: float) -> Order:
-    """With a batch that the `estimate` has yet to take in."""
-    origin, jump, held, swing = old.origin, old.jump, old.held, old.swing
-    jumps, residual = _FADE * old.jumps, figure - estimate.value
-    if old.missed > _EMPTY and old.empty >= _LASTING:  # all that it moved unseen is a surprise
-        jumps += 1
-        swing += (residual**2 - swing) / jumps
-    if held and (figure - origin) / jump > 1 / 2:
-        if (held := held + 1) == _LASTING:
-            jumps += 1
-            swing += ((jump / 2) ** 2 - swing) / jumps
-    elif estimate.sightings > SETTLED:
-        origin, jump = estimate.value, residual
-        held = int(abs(jump) > _JUMP * math.sqrt(estimate.variance + estimate.noise / weight))
-    return Order(*old[:4], origin, jump, held * (held < SETTLED), jumps, swing)
+    def _count(self, swing: float) -> None:
+        self.jumps += 1
+        self.swing += (swing**2 - self.swing) / self.jumps

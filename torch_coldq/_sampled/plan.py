@@ -1,17 +1,22 @@
 """P_t's dual for sampled constraints, solved before the step whose loss is to carry the prices."""
 
-from typing import Any, NamedTuple
+import math
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._indexed import KIND
 from ..solvers._box_qp import solve_box_qp
-from . import guard, queues, trust
+from . import bounds
 from .filter import SETTLED
 from .metric import Base
-from .rows import MEAN_RATE
-from .state import Dual, State
-from .table import Entry
+from .row import MEAN_RATE, Row
+from .sampled import Dual, Entry, Sampled
+from .schedule import Turns
+from .shared import Shared
+from .sketch import Sketch
 
 MARGIN = 0.5  # standard errors, by default
 _HORIZON = 6  # steps in which the plan means to bring a value to its limit
@@ -20,175 +25,237 @@ _FRESH, _STALE = 100, 200  # steps for which rows count as fresh, and more that 
 _EARLY = {True: 200, False: 600}  # the margin starts 3 times as wide if smooth, and otherwise 7
 _EARLY_STEPS = 100  # in which that excess halves
 _FREE, _DEAR = 3, 0.04  # a free margin is 3 times as wide, and a price of 0.04γ halves that
-_BAND, _EARLY_BAND = 1 / 8, 1 / 4  # of the room between two limits, that each margin may take
+_BAND = 1 / 8  # of the room between two limits, that each margin may take. Twice that at first
 _INSIDE = 1 / 2  # of the way from a measured figure's limit to the nearer end of its range
 _NEAR = 3  # standard errors from its aim, within which an entry's rows are refreshed sooner
 
 
-class Orders(NamedTuple):
-    """What the rest of the optimizer asks of the plan."""
+@dataclass
+class Plan:
+    """What one step is to do with its sampled constraints. Every rank has the same."""
 
-    aims: dict[str, np.ndarray] = {}  # in place of a calibrated constraint's limits and margin
-    frozen: frozenset[str] = frozenset()  # these seem impossible, so their queues stop growing
-    priced: dict[str, float] = {}  # what each unit of an indexed constraint's weight costs
+    tracked: dict[str, Sampled]  # in the order of their names, and with this step's duals
+    rows: list[Row]  # all of theirs
+    shared: Shared
+    sketch: Sketch
+    base: Base
+    placed: bool  # `shared` knows where the weights are
 
+    gram: np.ndarray = field(init=False)  # G, for the entries
+    spent: list[bool] = field(default_factory=list)  # the entries whose λ could be no larger
+    # For each row:
+    charged: list[float] = field(default_factory=list)  # its price in this step
+    near: list[bool] = field(default_factory=list)  # it is behind an entry at or near a limit
+    lags: list[float] = field(default_factory=list)  # standard errors by which that is off its aim
+    # By name:
+    prices: dict[str, np.ndarray] = field(default_factory=dict)  # for each unit of a row's weight
+    wanted: dict[str, list[int]] = field(default_factory=dict)  # the rows to differentiate
+    turns: Turns = Turns()
 
-class Plan(NamedTuple):
-    duals: list[Dual]
-    spent: list[bool]  # the entries whose λ could be no larger
-    prices: list[float]  # Mᵀλ, for each row
-    near: list[bool]  # the rows behind entries that are at or near a limit
-    lags: list[float]  # for each row, the standard errors by which its entry is off its aim
-    gram: np.ndarray  # G, for the entries
+    @property
+    def idle(self) -> bool:
+        """The loss's backward pass is spent on a row, so the weights stay where they are."""
+        return self.turns.spent_on is not None
 
+    @property
+    def allowance(self) -> float:
+        """The steps that this one's term stands for, or 1 if no occasional constraint has a price.
 
-class _Forecast(NamedTuple):
-    """Over the horizon, the entries change by unpriced − response @ λ."""
+        A constraint that is given every k steps has a term k times as long. Clipped to the length
+        of one step's gradient, it could push only 1/k as hard as the loss, whatever its price.
+        """
+        pairs = zip(self.rows, self.charged, strict=True)
+        return max([r.interval for r, c in pairs if c and r.occasional and not r.absence] or [1])
 
-    unpriced: np.ndarray
-    response: np.ndarray
-    sizes: list[float]  # the diagonal of G + N
-    energies: list[float]
-    force: np.ndarray  # G + N
-    gram: np.ndarray
+    def factor(self, cut: float) -> float:
+        """On the step's gradient. Adam's step is bounded anyway, so it gets back what was cut."""
+        if self.base.proportional:
+            return self.shared.guard.factor
+        return min(cut, self.allowance) if cut > 1 else 1
 
+    def solve(self, margin: float, settings: dict[str, Any], wait: int) -> None:
+        """The multipliers, each within its queue, that bring the values within their limits."""
+        entries, slopes = _entries(self.tracked)
+        unpriced, response, force, energies = self._forecast(slopes, wait)
+        own, sizes = response.diagonal().tolist(), force.diagonal().tolist()
+        duals, slacks, boxes = self._room(entries, own, sizes, energies, margin, settings)
+        # An entry that cannot be priced has λ = 0, and the others' rows may be parallel.
+        response.flat[:: len(own) + 1] = [
+            size * (1 + 1e-8) if box else 1.0 for size, box in zip(own, boxes, strict=True)
+        ]
+        limits, queues = np.array(slacks).T, np.array([box or (0.0, 0.0) for box in boxes]).T
+        guess = np.array([dual.multiplier for dual in duals])
+        wanted, _ = solve_box_qp(response, unpriced, limits, queues, guess, 1e-12 * abs(unpriced))
+        found = wanted
+        if len(entries) > 1 and min(energies) > 0 and not bounds.chosen(settings)[1]:
+            roots = np.sqrt(energies)
+            means, opposed = self._centre(entries, duals, slopes, wanted, limits, queues)
+            found = bounds.trusted(wanted, means, opposed, force / roots / roots[:, None])
+        share = bounds.share(found, force, queues) if self.base.proportional else 1
+        columns = entries, duals, slacks, boxes, found.tolist(), wanted.tolist()
+        for entry, dual, slack, box, multiplier, push in zip(*columns, strict=True):
+            self._set(entry, dual, slack, box or (0.0, 0.0), multiplier, push, share)
+        if slopes is not None:
+            used = slopes != 0
+            self.charged, self.near = (self.charged @ slopes).tolist(), (self.near @ used).tolist()
+            self.lags = (np.array(self.lags)[:, None] * used).max(0).tolist()
 
-class _Room(NamedTuple):
-    """What P_t allows each entry."""
+    def _forecast(
+        self, slopes: np.ndarray | None, wait: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[float]]:
+        """Over the horizon, the entries change by unpriced − response @ λ. Also G + N, and E.
 
-    duals: list[Dual]  # with this step's queues, and the last step's λ
-    slacks: list[tuple[float, float]]  # how far the value may fall and rise
-    bounds: list[tuple[float, float]]  # how far λ may go below 0 and above it
-    diagonal: list[float]  # of the response, made safe to solve with
+        With momentum β, a value that moves at velocity u changes over the next h steps by
 
+            A u + B (a − G λ) + h · drift,   A = β (1 − βʰ) / (1 − β),   B = h − A
 
-def plan(
-    state: State, base: Base, margin: float, queue: dict[str, Any], orders: Orders, wait: int
-) -> Plan:
-    """The multipliers, each within its queue, that bring the values within their limits."""
-    entries, slopes = state.table.linearise(state.rows)
-    forecast = _forecast(state, slopes, base, wait)
-    room = _room(state, entries, forecast, base, margin, queue, orders)
-    found = wanted = _solve(forecast, room)
-    if len(entries) > 1 and min(forecast.energies) > 0 and not queues.given(queue):
-        found = _trusted(wanted, entries, slopes, forecast, room)
-    share = guard.share(found, forecast.force, np.array(room.bounds)) if base.linear else 1
-    duals, spent, near, lags = [], [], [], []
-    for entry, multiplier, push, dual, (fall, rise), (below, above) in zip(
-        entries, found.tolist(), wanted.tolist(), room.duals, room.slacks, room.bounds, strict=True
-    ):
-        most = above if push > 0 else below if push else max(below, above)
-        full = abs(push) >= queues.FULL * most
-        spent.append(full and queues.warmth(entry, base.linear) == 1)
-        near.append(multiplier != 0 or min(-fall, rise) < _NEAR * entry.error)
+        where a is the velocity that the loss alone would give it. The rows' sampling noise N is
+        added to G, which draws λ toward its running mean where J̄ is least to be trusted. Rows that
+        wait long for their turn, as those of a large vector do, are doubted in the same way.
+        """
+        rows, beta, gram, energies = (
+            self.rows,
+            self.base.beta,
+            self.shared.gram,
+            self.shared.energies,
+        )
+        carried = beta * (1 - beta**_HORIZON) / (1 - beta)
+        pushed = _HORIZON - carried
+        noise = np.array([row.gradient.noise / (row.usual or 1) for row in rows])
+        force, doubt, start = _plus_diagonal(gram, noise), _NOISE * noise, 0
+        for count in self.shared.counts.values() if wait > _FRESH else ():
+            span = slice(start, start := start + count)
+            if count > 1:
+                doubt[span] += (wait - _FRESH) / _STALE * force.diagonal()[span].mean()
+        response = pushed * self.base.rate * _plus_diagonal(gram, doubt)
+        unpriced = response.dot([row.mean_price for row in rows]) + [
+            carried * row.velocity / _patience(row.interval)
+            + pushed * row.mean_velocity
+            + _HORIZON * row.estimate.trust * row.estimate.drift
+            for row in rows
+        ]
+        if slopes is not None:
+            energies, unpriced = (energies * (slopes != 0)).max(1), slopes @ unpriced
+            force, response, gram = (slopes @ m @ slopes.T for m in (force, response, gram))
+        self.gram = gram
+        return unpriced, response, force, energies.tolist()
+
+    def _room(
+        self,
+        entries: list[Entry],
+        responses: list[float],
+        sizes: list[float],
+        energies: list[float],
+        margin: float,
+        settings: dict[str, Any],
+    ) -> tuple[list[Dual], list[tuple[float, float]], list[tuple[float, float] | None]]:
+        """Advance the queues, and set each entry's aim.
+
+        Returns:
+            For each entry: its dual, with the last step's λ; how far its value may fall and rise;
+            and how far λ may go below 0 and above it, if it can be priced at all.
+        """
+        (eta, gamma), proportional = bounds.chosen(settings), self.base.proportional
+        duals: list[Dual] = []
+        slacks, boxes = [], []
+        for one in self.tracked.values():
+            assert (spec := one.spec) is not None
+            calibration, start = one.calibration, len(duals)
+            aims = calibration.aims(spec.limits) if calibration else spec.limits
+            frozen = one.stalled or bool(calibration and calibration.overfits)
+            for last, (lower, upper) in zip(one.duals, aims.T.tolist(), strict=True):
+                entry, n = entries[len(duals)], len(duals)
+                floor = bounds.floor(energies[n], sizes[n], bounds.warmth(entry, proportional))
+                floor *= self.shared.guard.caution
+                sides = [0.0, 0.0]
+                for side, old, excess in (
+                    (0, last.lower, lower - entry.value),
+                    (1, last.upper, entry.value - upper),
+                ):
+                    if excess > -math.inf and gamma:  # equation (8)
+                        sides[side] = max((1 - eta) * old + max(excess, 0) * (old > 0), gamma)
+                    elif excess > -math.inf:
+                        sides[side] = bounds.queue(
+                            last, old, excess, eta, floor, frozen, proportional
+                        )
+                dual = Dual(
+                    multiplier=last.multiplier,
+                    lower=sides[0],
+                    upper=sides[1],
+                    floor=floor,
+                    mean=last.mean,
+                    opposed=last.opposed,
+                )
+                errors = 0 if calibration else _errors(margin, entry, dual, spec.smooth)
+                usable = entry.live and entry.sketched and entry.defined and responses[n] > 1e-200
+                duals.append(dual)
+                slacks.append(_slack(entry, lower, upper, errors, spec.smooth))
+                boxes.append((dual.lower, dual.upper) if usable and spec.kind != KIND else None)
+            one.duals = duals[start:]
+        return duals, slacks, boxes
+
+    def _centre(
+        self,
+        entries: list[Entry],
+        duals: list[Dual],
+        slopes: np.ndarray | None,
+        wanted: np.ndarray,
+        slacks: np.ndarray,
+        queues: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean λ that the plan corrects, and how opposed each entry is.
+
+        An entry that is well inside its limits lets go of its mean at once.
+        """
+        (below, above), (fall, rise) = queues > 0, slacks
+        means, opposed = np.array([(dual.mean, dual.opposed) for dual in duals]).T
+        sides = np.where(wanted, np.sign(wanted), 1.0 * above - below)
+        opposed = bounds.opposition(self.gram, slopes, sides, opposed)
+        for dual, cosine in zip(duals, opposed.tolist(), strict=True):
+            dual.opposed = cosine
+        near = np.minimum(-fall, rise) < [_NEAR * e.error * _reach(e) for e in entries]
+        return means * ((below | above) & (near | (wanted != 0))), opposed
+
+    def _set(
+        self,
+        entry: Entry,
+        dual: Dual,
+        slack: tuple[float, float],
+        box: tuple[float, float],
+        multiplier: float,
+        wanted: float,
+        share: float,
+    ) -> None:
+        """Give one entry its λ, and note what the schedule and the running means need."""
+        (fall, rise), (below, above) = slack, box
+        most = above if wanted > 0 else below if wanted else max(box)
+        full = abs(wanted) >= bounds.FULL * most
+        self.spent.append(full and bounds.warmth(entry, self.base.proportional) == 1)
+        self.near.append(multiplier != 0 or min(-fall, rise) < _NEAR * entry.error)
         miss = abs(rise if multiplier > 0 else fall) if multiplier else max(fall, -rise, 0)
-        lags.append(miss / (entry.error + 1e-100))
+        self.lags.append(miss / (entry.error + 1e-100))
         if entry.live and not entry.sketched:  # the price holds while its rows are sketched afresh
             multiplier = min(max(dual.multiplier, -dual.lower), dual.upper)
-        multiplier *= share
-        mean = dual.mean + MEAN_RATE * (multiplier - dual.mean)
-        duals.append(dual._replace(multiplier=multiplier, mean=mean))
-    prices = [dual.multiplier for dual in duals]
-    if slopes is not None:
-        prices, near = (prices @ slopes).tolist(), (near @ (slopes != 0)).tolist()
-        lags = (np.array(lags)[:, None] * (slopes != 0)).max(0).tolist()
-    for name in orders.priced.keys() & state.table.rows.keys():
-        row = state.table.rows[name].start
-        prices[row], near[row] = orders.priced[name] * state.rows[row].usual, True
-    return Plan(duals, spent, prices, near, lags, forecast.gram)
+        dual.multiplier = multiplier * share
+        dual.mean += MEAN_RATE * (dual.multiplier - dual.mean)
+        self.charged.append(dual.multiplier)
 
 
-def _trusted(
-    wanted: np.ndarray,
-    entries: list[Entry],
-    slopes: np.ndarray | None,
-    forecast: _Forecast,
-    room: _Room,
-) -> np.ndarray:
-    """The λ to use. An entry that is well inside its limits lets go of its mean price at once."""
-    (below, above), (fall, rise) = np.array(room.bounds).T > 0, np.array(room.slacks).T
-    means, opposed = np.array([(dual.mean, dual.opposed) for dual in room.duals]).T
-    sides = np.where(wanted, np.sign(wanted), 1.0 * above - below)
-    opposed = trust.opposition(forecast.gram, slopes, sides, opposed)
-    room.duals[:] = [
-        d._replace(opposed=c) for d, c in zip(room.duals, opposed.tolist(), strict=True)
-    ]
-    near = np.minimum(-fall, rise) < [_NEAR * entry.error * _reach(entry) for entry in entries]
-    roots, held = np.sqrt(forecast.energies), (below | above) & (near | (wanted != 0))
-    return trust.shorten(wanted, means * held, opposed, forecast.force / roots / roots[:, None])
+def _entries(tracked: dict[str, Sampled]) -> tuple[list[Entry], np.ndarray | None]:
+    """All the entries, and M = ∂entries/∂rows unless each entry is a row."""
+    parts = [one.entries() for one in tracked.values()]
+    if len(parts) == 1:
+        return parts[0]
+    entries = [entry for own, _ in parts for entry in own]
+    if all(slopes is None for _, slopes in parts):
+        return entries, None
+    return entries, block_diag(*(np.eye(len(own)) if m is None else m for own, m in parts))
 
 
-def _room(
-    state: State,
-    entries: list[Entry],
-    forecast: _Forecast,
-    base: Base,
-    margin: float,
-    queue: dict[str, Any],
-    orders: Orders,
-) -> _Room:
-    """Advance the queues by equation (8), and set each entry's aim."""
-    names = [name for name, spec in state.table.specs.items() for _ in range(spec.size)]
-    room, own = _Room([], [], [], []), forecast.response.diagonal().tolist()
-    for n, (lower, upper) in enumerate(state.table.limits(orders.aims)):
-        entry, name = entries[n], names[n]
-        spec = state.table.specs[name]
-        floor = queues.floor(forecast.energies[n], forecast.sizes[n], entry, base.linear)
-        floor *= state.guard.caution
-        excesses, frozen = (lower - entry.value, entry.value - upper), name in orders.frozen
-        dual = queues.advance(state.duals[n], excesses, floor, queue, frozen, base.linear)
-        errors = (
-            margin if dual.opposed > trust.OPPOSED else _errors(margin, entry, dual, spec.smooth)
-        )
-        usable = entry.live and entry.sketched and entry.defined and own[n] > 1e-200
-        usable = usable and spec.kind != KIND
-        room.duals.append(dual)
-        room.slacks.append(
-            _slack(entry, lower, upper, 0 if name in orders.aims else errors, spec.smooth)
-        )
-        room.bounds.append((dual.lower, dual.upper) if usable else (0.0, 0.0))
-        room.diagonal.append(own[n] * (1 + 1e-8) if usable else 1.0)  # rows may be parallel
-    return room
-
-
-def _solve(forecast: _Forecast, room: _Room) -> np.ndarray:
-    """λ, from the last step's as a first guess."""
-    response, unpriced = forecast.response, forecast.unpriced
-    response.flat[:: len(response) + 1] = room.diagonal
-    slacks, bounds = np.array(room.slacks).T, np.array(room.bounds).T
-    guess = np.array([dual.multiplier for dual in room.duals])
-    return solve_box_qp(response, unpriced, slacks, bounds, guess, 1e-12 * abs(unpriced))[0]
-
-
-def _forecast(state: State, slopes: np.ndarray | None, base: Base, wait: int) -> _Forecast:
-    """With momentum β, a value that moves at velocity u changes over the next h steps by
-
-        A u + B (a − G λ) + h · drift,   A = β (1 − βʰ) / (1 − β),   B = h − A
-
-    where a is the velocity that the loss alone would give it. The rows' sampling noise N is added
-    to G, which draws λ toward its running mean where J̄ is least to be trusted. Rows that wait
-    long for their turn, as those of a large vector do, are doubted in the same way.
-    """
-    rows, carried = state.rows, base.beta * (1 - base.beta**_HORIZON) / (1 - base.beta)
-    pushed = _HORIZON - carried
-    noise = np.array([row.gradient.noise / (row.usual or 1) for row in rows])
-    force, doubt = state.gram + np.diag(noise), _NOISE * noise
-    for span in state.table.rows.values():
-        if wait > _FRESH and span.stop - span.start > 1:
-            doubt[span] += (wait - _FRESH) / _STALE * force.diagonal()[span].mean()
-    response = pushed * base.rate * (state.gram + np.diag(doubt))
-    unpriced = response.dot([row.mean_price for row in rows]) + [
-        carried * row.velocity / max(2 * row.interval / _HORIZON, 1)
-        + pushed * row.mean_velocity
-        + _HORIZON * row.estimate.trust * row.estimate.drift
-        for row in rows
-    ]
-    energies, gram = state.energies, state.gram
-    if slopes is not None:
-        energies = (energies * (slopes != 0)).max(1)
-        force, response = slopes @ force @ slopes.T, slopes @ response @ slopes.T
-        unpriced, gram = slopes @ unpriced, slopes @ gram @ slopes.T
-    return _Forecast(unpriced, response, force.diagonal().tolist(), energies.tolist(), force, gram)
+def _plus_diagonal(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    matrix = matrix.copy()
+    matrix.reshape(-1)[:: len(diagonal) + 1] += diagonal
+    return matrix
 
 
 def _errors(margin: float, entry: Entry, dual: Dual, smooth: bool) -> float:
@@ -198,8 +265,11 @@ def _errors(margin: float, entry: Entry, dual: Dual, smooth: bool) -> float:
     figure, whose slope is unknown too. It costs λ · its width in loss, so the default is wider
     where λ is low. Where λ is high it narrows to the filter's trust, since an error that comes
     from doubtful checks is overstated. What the user asks for beyond the default is always kept.
+    Between opposed limits it is never widened, since that would set them in conflict.
     """
-    if entry.sightings > SETTLED:
+    if dual.opposed > bounds.OPPOSED:
+        return margin
+    if entry.observations > SETTLED:
         factor = max(_FREE / (1 + abs(dual.mean) / (_DEAR * dual.floor)), entry.trust)
         margin += min(margin, MARGIN) * (factor - 1)
     return margin * (1 + _EARLY[smooth] / (_EARLY_STEPS + entry.steps))
@@ -209,17 +279,19 @@ def _slack(
     entry: Entry, lower: float, upper: float, errors: float, smooth: bool
 ) -> tuple[float, float]:
     """How far the smooth value may fall and rise over the horizon, to end `errors` inside."""
-    most = (upper - lower) * (_BAND if entry.sightings > SETTLED else _EARLY_BAND)
-    if most == np.inf and not smooth:  # a rare group's rate must not be aimed below 0
-        limit = upper if upper < np.inf else lower
+    most = (upper - lower) * (_BAND if entry.observations > SETTLED else 2 * _BAND)
+    if most == math.inf and not smooth:  # a rare group's rate must not be aimed below 0
+        limit = upper if upper < math.inf else lower
         most = _INSIDE * max(min(entry.most - limit, limit - entry.least), 0)
     inset, reach = min(errors * entry.error, most), _reach(entry)
     return (lower + inset - entry.value) * reach, (upper - inset - entry.value) * reach
 
 
 def _reach(entry: Entry) -> float:
-    """The smooth value's change over one horizon, for each unit by which the figure is to change.
+    """The smooth value's change in one horizon, for each unit by which the figure is to change."""
+    return 1 / entry.slope / _patience(entry.interval)
 
-    A constraint that is given now and then takes two of its intervals to make up a difference.
-    """
-    return 1 / max(entry.slope, entry.units) / max(2 * entry.interval / _HORIZON, 1)
+
+def _patience(interval: float) -> float:
+    """Horizons for making up a difference: one that is given now and then takes two intervals."""
+    return 2 * interval / _HORIZON if 2 * interval > _HORIZON else 1

@@ -4,17 +4,18 @@ from torch import Tensor
 
 from .._indexed import MOST, Ledger, Visits, as_one
 from .._reading import Reading, Spec
-from .._sampled.one_pass import Team
+from .._sampled.schedule import Graph
 from .._torch import graph
 from .._torch.ranks import Ranks
-from .history import History
+from .track import Track
 
 
 def reduce_indexed(
-    readings: dict[str, Reading], in_step: tuple[tuple[str, Visits], ...], history: History
+    readings: dict[str, Reading], in_step: tuple[tuple[str, Visits], ...], tracks: dict[str, Track]
 ) -> tuple[dict[str, Reading], tuple[tuple[str, Visits], ...]]:
     """With each indexed constraint as one sampled entry, and the limits that those visit."""
-    counts = {name: len(ledger.queues) for name, ledger in history.ledgers.items()}
+    ledgers = {name: track.ledger for name, track in tracks.items() if track.ledger}
+    counts = {name: len(ledger.queues) for name, ledger in ledgers.items()}
     for name, count in (counts | {name: visits.total for name, visits in in_step}).items():
         if name in readings and (now := (readings[name].indexed or (None, None))[1]) != count:
             raise ValueError(
@@ -29,20 +30,20 @@ def reduce_indexed(
                 "takes 12 bytes. Number the limits from 0, in place of hashed ids"
             )
         if reading.indexed:
-            ledger = history.ledgers.get(name) or Ledger.of(0)
+            ledger = ledgers.get(name) or Ledger.of(0)
             visits[name] = ledger.priced(reading)
             reduced[name] = as_one(reading, visits[name], ledger.floor)
     return readings | reduced, tuple(visits.items())
 
 
 def check_specs(
-    specs: dict[str, Spec], in_step: dict[str, Spec], history: History, max_constraints: int
+    specs: dict[str, Spec], in_step: dict[str, Spec], tracks: dict[str, Track], max_constraints: int
 ) -> None:
     """Raise if the constraints contradict earlier ones, or are too many."""
     known = dict(in_step)
     for name, spec in specs.items():
         earlier = known.setdefault(name, spec)
-        for before in (earlier, history.earlier(name) or spec):
+        for before in (earlier, tracks.get(name, spec)):
             if before.shape != spec.shape:
                 raise ValueError(
                     f"constraint {name!r}: its shape changed from {before.shape} to "
@@ -86,8 +87,8 @@ def kind(spec: Spec) -> tuple[object, ...]:
 
 
 def reconcile(
-    specs: dict[str, Spec], own: list[Team], ranks: Ranks
-) -> tuple[dict[str, Spec], list[Team]]:
+    specs: dict[str, Spec], own: list[Graph], ranks: Ranks
+) -> tuple[dict[str, Spec], list[Graph]]:
     """Every rank's constraints, and the graphs that are their own wherever they were seen."""
     if ranks.sharded:
         raise ValueError(
@@ -105,5 +106,5 @@ def reconcile(
                     "each the same count, if it has one. Move "
                     "whatever depends on the batch from the limits into the value"
                 )
-    teams = sorted({team for _, teams in everyone for team in teams})
-    return union, [t for t in teams if all(t in o or s.keys().isdisjoint(t) for s, o in everyone)]
+    graphs = sorted({names for _, graphs in everyone for names in graphs})
+    return union, [g for g in graphs if all(g in o or s.keys().isdisjoint(g) for s, o in everyone)]

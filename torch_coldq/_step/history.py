@@ -1,74 +1,44 @@
-"""What is kept of past steps: their count, the queues, and each constraint's record."""
+"""All that is kept from one step to the next, other than the weights and the base's own state."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
 
 from .._exact.linearisation import Linearisation
-from .._indexed import Ledger, Visits
-from .._reading import Spec
-from .._sampled.calibration import Calibration
-from .._sampled.plan import Orders
+from .._indexed import Visits
+from .._records import copied
+from .._sampled.sampled import Sampled
+from .._sampled.shared import Shared
 from .._torch.pool import Mean
+from .._torch.term import LossScale
 from ..queue import _Queues
-from ..report import Report, Status, _Standing
-from . import alarms
-from .alarms import Alarms
-
-_PRICE_KEEP = 0.99  # so a price is a mean over about 100 steps, and more while the lr falls
+from ..report import Report, _Result
+from .track import Track
 
 
-class _Record(NamedTuple):
-    status: dict[str, list[float]]  # the fields of `Status`, flat
-    shape: tuple[int, ...]
-    names: tuple[str, ...] | None
-    alarms: Alarms
-    effort: float = 0.0  # a fading sum of its steps' lr, by which they count in its price
+@dataclass
+class History:
+    """A step works out the next one on a copy, and then has this one `become` it."""
+
+    queue: _Queues
+    rounds: int = 0
+    tracks: dict[str, Track] = field(default_factory=dict)
+    shared: Shared | None = None  # while any sampled constraint is tracked
+    scaling: LossScale = LossScale()
+    extra: dict[str, Any] = field(default_factory=dict)  # the algorithm's own state
+    warned: frozenset[str] = frozenset()  # the warnings that have been given
 
     @property
-    def limits(self) -> np.ndarray:
-        return np.array([self.status["lower"], self.status["upper"]])
+    def sampled(self) -> dict[str, Sampled]:
+        return {name: track.sampled for name, track in self.tracks.items() if track.sampled}
 
-
-class History:
-    def __init__(self, queue: _Queues) -> None:
-        self.queue = queue
-        self.rounds = 0
-        self.extra: dict[str, Any] = {}  # the algorithm's own state
-        self.calibrations: dict[str, Calibration] = {}
-        self.ledgers: dict[str, Ledger] = {}  # of the indexed constraints
-        self._records: dict[str, _Record] = {}
-
-    def earlier(self, name: str) -> _Record | None:
-        return self._records.get(name)
-
-    def orders(self, specs: dict[str, Spec]) -> Orders:
-        """For the plan of these sampled constraints."""
-        known = {name: c for name, c in self.calibrations.items() if name in specs}
-        frozen = {name for name, record in self._records.items() if record.alarms.stalled}
-        frozen |= {name for name, c in known.items() if c.overfits}
-        aims = {name: c.aims(specs[name].limits) for name, c in known.items()}
-        priced = {name: ledger.floor for name, ledger in self.ledgers.items()}
-        return Orders(aims, frozenset(frozen), priced)
-
-    def visit(
-        self, visits: list[tuple[str, Visits]], priced: dict[str, _Standing]
-    ) -> dict[str, _Standing]:
-        """Advance the queues that a finished step visited. Returns their constraints' summaries."""
-        summaries = {}
-        for name, count in {name: some.total for name, some in visits}.items():
-            ledger = self.ledgers.get(name) or self.ledgers.setdefault(name, Ledger.of(count))
-            paid = ledger.advance([v for n, v in visits if n == name], priced[name].response)
-            summaries[name] = _Standing(
-                values=[ledger.mean_violation],
-                errors=[0.0],
-                multipliers=[paid],
-                queues=np.array([[0.0], [ledger.floor]]),
-                spent=[0.0],
-            )
-        return summaries
+    def tracked(self, name: str) -> tuple[np.ndarray, np.ndarray] | None:
+        """A sampled constraint's values and errors, if it is being tracked."""
+        one = self.sampled.get(name)
+        return one.tracked() if one and one.spec else None
 
     def queues(self, linear: Linearisation, *between: int) -> np.ndarray:
         """Last round's queues, of shape (2, *between, N), with 0 for those that are new."""
@@ -80,100 +50,78 @@ class History:
     def multipliers(self, linear: Linearisation) -> np.ndarray:
         multipliers = np.zeros(len(linear.values))
         for name, span in linear.spans.items():
-            if name in self._records:
-                multipliers[span] = self._records[name].status["multiplier"]
+            if name in self.tracks:
+                multipliers[span] = self.tracks[name].status["multiplier"]
         return multipliers
 
-    def record(
-        self, standings: dict[str, _Standing], means: dict[str, Mean], rate: float, edited: bool
-    ) -> list[str]:
-        """Store what a finished step found. Returns the warnings that it sets off."""
-        specs = {name: mean.spec for name, mean in means.items()}
-        step = alarms.Step(self.rounds, rate, edited, specs)
-        return [m for n, mean in means.items() for m in self._record(n, standings[n], mean, step)]
+    def after(
+        self,
+        means: dict[str, Mean],
+        results: dict[str, _Result],
+        tracked: dict[str, Sampled],
+        visits: list[tuple[str, Visits]],
+        rate: float,
+    ) -> "History":
+        """A copy that has had one more step. Indexed constraints' `results` become summaries."""
+        new, tracks = copied(self), {name: copied(track) for name, track in self.tracks.items()}
+        tracks |= {n: Track(shape=mean.spec.shape) for n, mean in means.items() if n not in tracks}
+        new.rounds, new.tracks = self.rounds + 1, tracks
+        for name, track in tracks.items():
+            if name in tracked:
+                track.sampled = tracked[name]
+            elif track.sampled and track.sampled.spec:  # it has long been absent
+                track.sampled = replace(track.sampled, spec=None, rows=[], duals=[])
+            if own := [some for other, some in visits if other == name]:
+                results[name] = track.visit(own, results[name])
+            if name in means:
+                track.record(results[name], means[name], new.rounds, rate)
+        return new
 
-    def _record(self, name: str, now: _Standing, mean: Mean, step: alarms.Step) -> list[str]:
-        before, (lower, upper) = self._records.get(name), mean.spec.limits.tolist()
-        totals = before.status["total_violation"] if before else [0.0] * len(lower)
-        queues = now.queues if now.queues.ndim == 2 else now.queues.max(1)
-        below, above = queues.tolist()
-        violation, longest, sides = [], [], [False, False]
-        for n, value in enumerate(now.values):
-            known = not math.isnan(value)
-            low, high = known and lower[n] > -math.inf, known and upper[n] < math.inf
-            violation.append(max(lower[n] - value, value - upper[n], 0.0) if known else 0.0)
-            longest.append(max(below[n] * low, above[n] * high))
-            sides = [sides[0] or low, sides[1] or high]
-        effort = _PRICE_KEEP * (before.effort if before else 0) + step.rate
-        share, slopes = step.rate / (effort or 1), now.slopes or [1.0] * len(lower)
-        prices = before.status["price"] if before and before.effort else [0.0] * len(lower)
-        columns = zip(prices, now.multipliers, slopes, strict=True)
-        status = {
-            "price": [old + share * (new / slope - old) for old, new, slope in columns],
-            "value": now.values,
-            "lower": lower,
-            "upper": upper,
-            "violation": violation,
-            "total_violation": [a + b for a, b in zip(totals, violation, strict=True)],
-            "queue": longest,
-            "multiplier": now.multipliers,
-            "error": now.errors,
-        }
-        counts, messages = alarms.advance(
-            before.alarms if before else Alarms(), name, mean, status, now, step
-        )
-        self._records[name] = _Record(status, mean.spec.shape, mean.spec.names, counts, effort)
-        self.queue._write(name, now.queues, sides)
-        return messages
+    def become(self, new: "History", results: dict[str, _Result]) -> None:
+        """Store a finished step. It only assigns, so it cannot fail, and may be run again."""
+        for name, result in results.items():
+            track = new.tracks[name]
+            known = [n for n, value in enumerate(result.values) if not math.isnan(value)]
+            sides = [track.status["lower"], track.status["upper"]]
+            limited = [any(math.isfinite(side[n]) for n in known) for side in sides]
+            self.queue._write(name, result.queues, limited)
+            if track.ledger:
+                track.ledger.write()
+        vars(self).update(vars(new))
 
     def report(self) -> Report:
-        report = Report()
-        for name, record in self._records.items():
-            status: dict[str, Any] = dict(record.status)
-            status["price"] = np.abs(status["price"])
-            if calibration := self.calibrations.get(name):
-                status["aim_lower"], status["aim_upper"] = calibration.aims(record.limits)
-                status["held_out"] = calibration.held_out
-            if (ledger := self.ledgers.get(name)) and ledger.seen:
-                status["broken"] = ledger.broken / ledger.seen
-            fields = {
-                k: torch.tensor(v, dtype=torch.float64).reshape(record.shape)
-                for k, v in status.items()
-            }
-            report[name] = Status(**fields, age=self.rounds - record.alarms.step)
-            if record.names:
-                report.names[name] = record.names
+        report = Report({name: track.report(self.rounds) for name, track in self.tracks.items()})
+        report.names = {name: track.names for name, track in self.tracks.items() if track.names}
         return report
 
-    def state_dict(self) -> dict[str, Any]:
-        records = {
-            name: record._asdict() | {"alarms": record.alarms._asdict()}
-            for name, record in self._records.items()
-        }
-        queue = {key: buffer.tolist() for key, buffer in self.queue.state_dict().items()}
+    def to_dict(self) -> dict[str, Any]:
+        tracks = self.tracks.items()
         return {
             "rounds": self.rounds,
-            "queue": queue,
-            "records": records,
+            "queue": {key: buffer.tolist() for key, buffer in self.queue.state_dict().items()},
+            "tracks": {name: track.to_dict() for name, track in tracks},
+            "ledgers": {name: track.ledger.to_dict() for name, track in tracks if track.ledger},
+            "shared": self.shared and self.shared.to_dict(),
+            "scaling": self.scaling._asdict(),
             "extra": self.extra,
-            "calibrations": {name: c._asdict() for name, c in self.calibrations.items()},
-            "ledgers": {name: ledger.state_dict() for name, ledger in self.ledgers.items()},
+            "warned": sorted(self.warned),
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._records = {
-            name: _Record(
-                saved["status"],
-                tuple(saved["shape"]),
-                saved["names"] and tuple(saved["names"]),
-                Alarms(**saved["alarms"]),
-                saved.get("effort", 0.0),
-            )
-            for name, saved in state["records"].items()
-        }
-        self.calibrations = {name: Calibration(**c) for name, c in state["calibrations"].items()}
-        self.ledgers = {name: Ledger.from_state_dict(s) for name, s in state["ledgers"].items()}
-        self.rounds, self.extra = state["rounds"], state["extra"]
-        self.queue.load_state_dict(
-            {k: torch.tensor(np.array(v)) for k, v in state["queue"].items()}
+    def from_dict(self, saved: dict[str, Any]) -> "History":
+        """Another of its kind, with queues of its own."""
+        queue, ledgers = type(self.queue)(), saved["ledgers"]
+        queue.load_state_dict({k: torch.from_numpy(np.array(v)) for k, v in saved["queue"].items()})
+        return History(
+            queue=queue,
+            rounds=saved["rounds"],
+            tracks={n: Track.from_dict(own, ledgers.get(n)) for n, own in saved["tracks"].items()},
+            shared=saved["shared"] and Shared.from_dict(saved["shared"]),
+            scaling=LossScale(**saved["scaling"]),
+            extra=saved["extra"],
+            warned=frozenset(saved["warned"]),
         )
+
+    def load(self, other: "History") -> None:
+        """Take its state, but keep this `queue`, which the user may hold."""
+        self.queue._buffers = other.queue._buffers
+        vars(self).update(vars(other), queue=self.queue)

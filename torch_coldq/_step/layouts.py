@@ -9,30 +9,22 @@ from .._torch import graph
 from ..constraint import _Source
 
 _YES_OR_NO = "BinaryCrossEntropyWithLogits", "Sigmoid", "LogSigmoid", "MultilabelMargin"
+MULTILABEL = -1
 _DEPTH = 16  # a loss takes its logits within its last few operations
 
 
-def mismatch(name: str, source: _Source, loss: Tensor) -> str | None:
-    """A warning, if the loss's graph shows one."""
+def mismatch(source: _Source, loss: Tensor) -> int | None:
+    """The axis along which the loss takes the classes, or MULTILABEL, if that is another."""
     if source.node is None or source.axis is None:
         return None
     readers = list(_readers(source, loss))
     softmaxes = [node for node in readers if "Softmax" in node.name()]
     if source.guessed and not softmaxes and any(n.name().startswith(_YES_OR_NO) for n in readers):
-        return (
-            f"constraint {name!r} reads its logits as exclusive classes, but the loss takes each "
-            "as a yes or no of its own. For multi-label logits pass multilabel=True, and "
-            "otherwise multilabel=False"
-        )
+        return MULTILABEL
     direct = [node for node in softmaxes if node.next_functions[0][0] is source.node]
     # A negative dimension is saved as an unsigned number.
     axes = {(node._saved_dim - (node._saved_dim >> 63 << 64)) % source.ndim for node in direct}
-    if axes and source.axis not in axes:
-        return (
-            f"constraint {name!r} takes the classes along dimension {source.axis} of its logits, "
-            f"but the loss takes them along dimension {min(axes)}. Pass dim={min(axes)}"
-        )
-    return None
+    return min(axes) if axes and source.axis not in axes else None
 
 
 def _readers(source: _Source, loss: Tensor) -> Iterator[graph.Node]:

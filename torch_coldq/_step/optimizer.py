@@ -1,8 +1,9 @@
 """What all the optimizers share: taking constraints, stepping all or nothing, and saving."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,7 +17,8 @@ from .._exact.round import Outcome, Round
 from .._findings import Evaluation
 from .._reading import DEFAULT_NAME
 from .._sampled.calibration import CONFIDENCE
-from .._sampled.pricing import Pricing, Quote
+from .._sampled.plan import Plan
+from .._sampled.pricer import Pricer, guarded
 from .._torch.protocols import ScalerAware, Scaling
 from .._torch.replay import Replay, full_precision
 from .._torch.threads import one_blas_thread
@@ -24,13 +26,16 @@ from .._torch.weights import Group, Weights, is_trainable
 from ..constraint import _Constraints
 from ..domains import _check_domain, _Domain
 from ..queue import _Queues
-from ..report import Report
+from ..report import Report, _Result
 from ..solvers import AutogradSolver
 from ..solvers._problem import Solution, Solver, check_solver
-from .gather import Batch, Gatherer
+from . import diagnose, undo
+from .batch import Batch, Gatherer
 from .held_out import calibrate
 from .history import History
-from .settle import Settled, check_weights, settle, with_closure
+from .settle import Settled, check_weights, position, settle, with_closure
+
+_NO_POINT = torch.empty(0, device="cpu")
 
 
 class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
@@ -39,7 +44,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
     It sees the exact constraints. The sampled ones are in its gradients already, at their prices.
 
     No method assigns to `self` after construction. Lightning calls them on a proxy, where the
-    assignment would be lost, so all that changes lives in the gatherer, history and pricing.
+    assignment would be lost, so all that changes lives in the gatherer, history and pricer.
     """
 
     _algorithm: str  # the name in checkpoints
@@ -55,7 +60,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         domain: _Domain | None,
         solver: Solver | None,
         *,
-        pricing: Pricing | None = None,
+        pricer: Pricer | None = None,
         process_group: Any = None,
         max_constraints: int = 1000,
     ) -> None:
@@ -63,8 +68,8 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         check_solver(solver)
         check_count("max_constraints", max_constraints)
         self._settings, self._domain, self._solver = settings, domain, solver or AutogradSolver()
-        self._history, self._pricing = History(queue), pricing or Pricing()
-        self._gatherer = Gatherer(self._history, self._pricing, process_group, max_constraints)
+        self._history, self._pricer = History(queue), pricer or Pricer()
+        self._gatherer = Gatherer(self._history, self._pricer, process_group, max_constraints)
         self._adopt(params, defaults)
         wanted = [p for group in self.param_groups for p in group["params"] if p.requires_grad]
         if wanted and all(map(is_trainable, wanted)):
@@ -87,7 +92,8 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         They have the longest queues, so they have been broken most often of late. Mislabelled
         samples come first. Limits that cost nothing are left out, so there may be under `count`.
         """
-        if name not in (ledgers := self._history.ledgers):
+        ledgers = {name: t.ledger for name, t in self._history.tracks.items() if t.ledger}
+        if name not in ledgers:
             raise ValueError(
                 f"constraint {name!r} has not been given with an index. These have: {list(ledgers)}"
             )
@@ -147,7 +153,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
             confidence: The chance that all its limits hold for the final model, on new data.
         """
         ranks = self._gatherer.ranks(self._gatherer.weights(self.param_groups))
-        for message in calibrate(evaluation, confidence, self._history, self._pricing, ranks):
+        for message in calibrate(evaluation, confidence, self._history, ranks):
             warnings.warn(message, ConstraintWarning, stacklevel=2)
 
     @torch.compiler.disable
@@ -198,7 +204,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         scaler: Scaling | None,
     ) -> list[Warning]:
         """Gather, check, solve, track, and only then store. Returns the step's warnings."""
-        weights, pricing = self._gatherer.weights(self.param_groups), self._pricing
+        weights, history = self._gatherer.weights(self.param_groups), self._history
         ranks = self._gatherer.ranks(weights)
         if ranks.sharded and (constraints or call_loss or type(self._solver) is not AutogradSolver):
             raise ValueError(
@@ -206,50 +212,77 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
                 "closures at trial points, or gather the model for CVXPY"
             )
         batch, closure = with_closure(self._gatherer, constraints, replay, weights)
-        batch = self._gatherer.quoted(batch, weights)
-        settled = settle(batch, pricing, scaler, weights, ranks, self._check_step)
+        batch = self._gatherer.planned(batch, weights)
+        settled = settle(batch, history.scaling, scaler, weights, ranks, self._check_step)
         if not batch.means and all(group.get("lr") == 0 for group in self.param_groups):
             self._idle()  # distributed checkpointing steps so, to create the state
             return []
 
-        quote = pricing.guarded(batch.quote, settled.sampled, settled.gradient, weights)
-        t, linear = self._history.rounds + 1, Linearisation(settled.exact, ranks)
-        domain, before = weights.domain(self._domain), pricing.position(quote, weights, ranks)
+        plan = batch.plan
+        if plan and plan.base.proportional:
+            plan = guarded(plan, settled.sampled, settled.gradient)
+        linear, domain = Linearisation(settled.exact, ranks), weights.domain(self._domain)
         round = Round(
-            t, weights, ranks, weights.read(), domain, linear, closure, call_loss, batch.solved()
+            t=history.rounds + 1,
+            weights=weights,
+            ranks=ranks,
+            start=weights.read() if self._needs_point(linear, domain) else _NO_POINT,
+            domain=domain,
+            linear=linear,
+            closure=closure,
+            call_loss=call_loss,
+            solved=batch.solved(),
         )
-        outside = self._gatherer.outside
-        outside.stepping(weights, t, bool(linear.means))
-        with self._undoing(round, replay):
-            outcome = self._move(round, settled, quote)
-            sketch = pricing.sketch(weights) if before is not None else None
-            after = check_weights(round, outcome, sketch, self._mover)
-            state, standings = pricing.advance(
-                quote, settled.sampled, settled.gradient, before, after, weights
-            )
+        self._gatherer.watch.stepping(weights, round.t, bool(linear.means))
+        try:
+            return self._play(round, settled, plan)
+        finally:
+            replay.restore_buffers()
 
-        pricing.commit(state, settled.scaling)
-        standings |= self._history.visit(settled.visits, standings)
-        self._history.rounds, self._history.extra = t, outcome.extra
-        messages = self._gatherer.unheld.warnings(weights)
-        messages += pricing.warnings(quote, weights, settled.cut)
-        standings |= outcome.standings(linear)
-        outside.stepped(weights, t, bool(linear.means))
-        rate = max(1.0 if g.get("lr") is None else float(g["lr"]) for g in self.param_groups)
-        messages += self._history.record(standings, settled.means, rate, outside.edited)
-        notes: list[Warning] = [ConstraintWarning(message) for message in messages]
-        if shortfall := outcome.solution.shortfall:
-            notes.append(SolverWarning(f"P_t was not solved to tolerance: {shortfall}"))
-        return notes
+    def _play(self, round: Round, settled: Settled, plan: Plan | None) -> list[Warning]:
+        """Move the weights and store the new history, or do neither.
 
-    def _move(self, round: Round, settled: Settled, quote: Quote | None) -> Outcome:
-        """Run the algorithm on the priced gradients, and write its point."""
+        An error undoes the move. A base's own state is not copied in a usual step, so once that
+        has stepped, an interrupt waits for the rest: each part is done once, or can be done again.
+        """
+        weights, before = round.weights, plan and position(plan, round.weights, round.ranks)
+        if round.start is _NO_POINT:
+            undo_move = undo.keep_weights(weights)
+        else:
+            undo_move = partial(weights.write, round.start)
+        undo_base, outcome, learned = self._snapshot(round), None, None
+
+        def finish() -> list[Warning]:
+            nonlocal outcome, learned
+            outcome = outcome or self._move(round, settled, plan)
+            if outcome.solution.point is not None:
+                weights.write(outcome.solution.point)
+            learned = learned or self._learn(round, settled, plan, outcome, before)
+            history, results, notes = learned
+            self._history.become(history, results)
+            self._gatherer.discard()
+            return notes
+
+        with undo.holding_interrupts():
+            try:
+                return finish()
+            except BaseException as error:
+                onward = learned or (round.stepped and not round.curved)
+                if onward and not isinstance(error, Exception):
+                    finish()
+                else:
+                    undo_move()
+                    undo_base()
+                raise
+
+    def _move(self, round: Round, settled: Settled, plan: Plan | None) -> Outcome:
+        """Run the algorithm on the priced gradients, and check its point."""
         weights, history = round.weights, self._history
-        if quote and quote.idle:  # the pass was spent on a row, so there is no gradient to follow
+        if plan and plan.idle:  # the pass was spent on a row, so there is no gradient to follow
             solution = Solution(None, history.multipliers(round.linear), round.linear.values)
             return Outcome(solution, history.queues(round.linear), extra=history.extra)
         gradients = None if settled.term is None else weights.gradients_plus(settled.term)
-        if quote and (factor := quote.factor(settled.cut)) != 1:
+        if plan and (factor := plan.factor(settled.cut)) != 1:
             gradients = gradients or [param.grad for param in weights.params]
             gradients = [g if g is None else g * factor for g in gradients]
         with nullcontext() if gradients is None else weights.gradients_replaced(gradients):
@@ -257,51 +290,91 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         if outcome.solution.point is not None:
             with round.ranks.together() if round.ranks.sharded else nullcontext():
                 weights.check_fits(outcome.solution.point)
-            weights.write(outcome.solution.point)
         return outcome
+
+    def _learn(
+        self, round: Round, settled: Settled, plan: Plan | None, outcome: Outcome, before: Any
+    ) -> tuple[History, dict[str, _Result], list[Warning]]:
+        """The history after the move, each constraint's result, and the warnings."""
+        weights, watch, tracked, shared = round.weights, self._gatherer.watch, {}, None
+        after = check_weights(round, outcome, plan.sketch if plan else None, self._mover)
+        results = outcome.results(round.linear)
+        if plan and after is not None:
+            tracked, shared, priced = self._pricer.update(
+                plan, settled.sampled, settled.gradient, before, after, weights
+            )
+            results |= priced
+        rate = max([1.0 if g.get("lr") is None else float(g["lr"]) for g in self.param_groups])
+        history = self._history.after(settled.means, results, tracked, settled.visits, rate)
+        history.shared, history.scaling, history.extra = shared, settled.scaling, outcome.extra
+
+        watch.stepped(weights, round.t, bool(round.linear.means))
+        found = [*diagnose.of_weights(watch, outcome.euclidean)]
+        if plan:
+            found += diagnose.of_plan(plan, weights, self._pricer.second_pass, settled.cut)
+        for name, mean in settled.means.items():
+            found += diagnose.of_constraint(history, name, mean.spec, results[name], watch.edited)
+        notes: list[Warning] = [ConstraintWarning(t) for t in diagnose.unheard(history, found)]
+        if shortfall := outcome.solution.shortfall:
+            notes.append(SolverWarning(f"P_t was not solved to tolerance: {shortfall}"))
+        return history, results, notes
 
     def _check_step(self, batch: Batch, weights: Weights) -> None:
         self._gatherer.check_layout(batch, weights)
         for group in self.param_groups:
             check_group(group)
-
-    @contextmanager
-    def _undoing(self, round: Round, replay: Replay) -> Iterator[None]:
-        restore = self._snapshot(round)
-        try:
-            yield
-        except BaseException:
-            round.weights.write(round.start)
-            restore()
-            raise
-        finally:
-            replay.restore_buffers()
+        if "coldq" in self.param_groups[0]:
+            raise ValueError(
+                "a torch_coldq checkpoint was loaded into the base optimizer, which ignores the "
+                "constraints' state. Call load_state_dict on what wrap returned"
+            )
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values only. The domain and the solver are not part of it."""
         own = {
             "algorithm": self._algorithm,
             "settings": self._settings,
-            "history": self._history.state_dict(),
-            "pricing": self._pricing.state_dict(),
+            "pricing": {"margin": self._pricer.margin, "reuse": self._pricer.reuse},
+            "history": self._history.to_dict(),
         }
         return packing.pack(self._torch_state_dict(), own)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        base, own = packing.unpack(state_dict)
-        if own["algorithm"] != self._algorithm:
-            raise ValueError(
-                f"the state dict was saved by {own['algorithm']}, not by {self._algorithm}"
+        """If it raises, nothing changes."""
+        try:
+            base, own = packing.unpack(state_dict)
+            history, algorithm = self._history.from_dict(own["history"]), own["algorithm"]
+            settings, margin, reuse = (
+                own["settings"],
+                own["pricing"]["margin"],
+                own["pricing"]["reuse"],
             )
+        except (LookupError, TypeError, AttributeError, StopIteration) as error:
+            raise ValueError(
+                f"the state dict is damaged, so it was not loaded: {error!r}"
+            ) from error
+        if algorithm != self._algorithm:
+            raise ValueError(f"the state dict was saved by {algorithm}, not by {self._algorithm}")
+        if all(type(one).__module__.startswith("torch.optim.") for one in self._bases()):
+            packing.check_shapes(base, self.param_groups)
         domains = [group.get("domain") for group in self.param_groups]
-        # torch checks its part before anything changes.
-        for group, domain in zip(self._load_torch_state_dict(base), domains, strict=True):
-            if domain is not None:
-                group["domain"] = domain
-        self._settings.update(own["settings"])
-        self._history.load_state_dict(own["history"])
-        self._pricing.load_state_dict(own["pricing"])
-        self._gatherer.discard()
+        restore = undo.keep_attributes(*self._bases(), self._history, self._history.queue)
+        with undo.holding_interrupts():
+            try:
+                for group, domain in zip(self._load_torch_state_dict(base), domains, strict=True):
+                    if domain is not None:
+                        group["domain"] = domain
+                self._history.load(history)
+                self._gatherer.discard()
+            except BaseException:
+                restore()
+                raise
+            self._settings.update(settings)
+            self._pricer.margin, self._pricer.reuse = margin, reuse
+
+    @property
+    def _pricing(self) -> History:
+        return self._history
 
     def __getstate__(self) -> dict[str, Any]:
         # Like torch's own optimizers, a copy leaves hooks and a scheduler's patch behind.
@@ -315,7 +388,15 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
     def _adopt(self, params: Any, defaults: dict[str, Any]) -> None:
         super().__init__(params, defaults)
 
-    def _snapshot(self, round: Round) -> Callable[[], None]:
+    def _needs_point(self, linear: Linearisation, domain: _Domain | None) -> bool:
+        """Whether `_solve` works on x_t as one vector, which then also serves to undo the move."""
+        return True
+
+    def _bases(self) -> list[torch.optim.Optimizer]:
+        """The optimizers that hold `state` and `param_groups`."""
+        return [self]
+
+    def _snapshot(self, round: Round) -> undo.Undo:
         """A function that undoes what `_solve` may change, other than the weights."""
         return lambda: None
 

@@ -11,8 +11,7 @@ from .._arrays import LARGEST, fetch
 from .._exact.closure import Closure, precision
 from .._exact.round import Outcome, Round
 from .._indexed import KIND, Visits
-from .._sampled import clipping
-from .._sampled.pricing import Pricing
+from .._sampled.plan import Plan
 from .._sampled.sketch import Sketch
 from .._torch.pool import Mean, pack, unpack
 from .._torch.protocols import Scaling
@@ -21,7 +20,9 @@ from .._torch.replay import Replay
 from .._torch.term import LossScale, loss_scale
 from .._torch.weights import Weights, not_finite
 from ..constraint import _Constraints
-from .gather import Batch, Gatherer
+from .batch import Batch, Gatherer
+
+_NOTICED = 1.01  # a smaller cut by clipping may be rounding
 
 
 class Settled(NamedTuple):
@@ -48,7 +49,7 @@ def with_closure(
         return gatherer.batch, None
     with gatherer.ranks(weights).together():
         given, again = replay.first(constraints)
-    added = gatherer.add(gatherer.batch, given, weights, None)
+    batch, added = gatherer.add(gatherer.batch, given, weights, None)
     if twice := gatherer.batch.means.keys() & added.readings.keys():
         raise ValueError(f"constraint {min(twice)!r} was given to both observe() and step()")
     curved = [name for name, r in added.readings.items() if r.spec.smooth and not r.spec.sampled]
@@ -58,12 +59,12 @@ def with_closure(
             f"weight=0 to what a rank has not seen; this one has {curved}"
         )
     eps = precision(weights, added.readings, replay.autocast)
-    return added.batch, Closure(again, curved, eps, added.passes)
+    return batch, Closure(again, curved, eps, added.passes)
 
 
 def settle(
     batch: Batch,
-    pricing: Pricing,
+    scaling: LossScale,
     scaler: Scaling | None,
     weights: Weights,
     ranks: Ranks,
@@ -71,19 +72,19 @@ def settle(
 ) -> Settled:
     """Check and unscale the gradients, and pool the batch: one wait, and one small collective."""
     given = scaler.scale if scaler else None
-    reads, missed = [weights.gradient_norms()], any(r.gradient is None for r in batch.receipts)
-    occasional = bool(batch.quote and batch.receipts and batch.quote.allowance > 1)
-    if batch.quote is not None and batch.layout == weights.layout:
-        sketch = pricing.sketch(weights)
-        last = max(batch.receipts, key=lambda receipt: receipt.order, default=None)
+    reads, missed = [weights.gradient_norms()], any(r.gradient is None for r in batch.backwards)
+    occasional = bool(batch.plan and batch.backwards and batch.plan.allowance > 1)
+    if batch.plan is not None and batch.layout == weights.layout:
+        sketch = batch.plan.sketch
+        last = max(batch.backwards, key=lambda backward: backward.order, default=None)
         kept = None if last is None else last.gradient
         reads.append(sketch.take([p.grad for p in weights.params]) if kept is None else kept)
-        reads += [r.upstream for r in batch.receipts if r.upstream is not None]
+        reads += [r.upstream for r in batch.backwards if r.upstream is not None]
         reads += [] if batch.term is None else [sketch.take(weights.split(batch.term))]
         reads += [sketch.take([p.grad for p in weights.params])] if occasional else []
     norms, *numbers = fetch(reads)
 
-    gradient, scaling, products = np.zeros(0), pricing.scaling, np.zeros(2)
+    gradient, products = np.zeros(0), np.zeros(2)
     if numbers:
         clipped = numbers.pop() if occasional else None
         owed = 0 if batch.term is None else numbers.pop()
@@ -91,7 +92,8 @@ def settle(
         if upstream := [number.item() for number in numbers[1:]]:
             scale, scaling = loss_scale(upstream, scaler is not None, given)
         if clipped is not None:
-            products = clipping.products(numbers[0] / scale, clipped / (given or 1))
+            clipped = clipped / (given or 1)  # the gradient as the step found it
+            products = np.array([clipped @ (numbers[0] / scale), clipped @ clipped])
         gradient = numbers[0] if scale == 1 and batch.term is None else numbers[0] / scale + owed
         if ranks.count > 1 and not ranks.sharded:
             gradient = gradient / ranks.count
@@ -123,7 +125,25 @@ def settle(
     sampled = {name: mean for name, mean in means.items() if mean.spec.sampled}
     indexed = any(mean.spec.kind == KIND for mean in sampled.values())
     visits = [pair for own in ranks.gather(batch.visits) for pair in own] if indexed else []
-    return Settled(means, exact, sampled, gradient, term, scaling, visits, clipping.cut(products))
+    mixed, square = products.tolist()  # weights that were masked do not count in them
+    return Settled(
+        means=means,
+        exact=exact,
+        sampled=sampled,
+        gradient=gradient,
+        term=term,
+        scaling=scaling,
+        visits=visits,
+        cut=mixed / square if mixed > _NOTICED * square > 0 else 1.0,
+    )
+
+
+def position(plan: Plan, weights: Weights, ranks: Ranks) -> np.ndarray:
+    """The sketched weights, as they were last seen."""
+    if plan.placed:
+        return plan.shared.metric.position
+    (found,) = fetch([plan.sketch.take(weights.params)])
+    return ranks.sum(found) if ranks.sharded else found
 
 
 def check_weights(

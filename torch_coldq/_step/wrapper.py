@@ -1,8 +1,7 @@
 """Standing in for a base optimizer, or for several, in everything but the step."""
 
-import copy
 from collections import ChainMap
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -13,6 +12,7 @@ from .._exact.round import Round
 from .._torch.protocols import checkpoint_hooks, step_inside
 from .._torch.weights import Group
 from ..solvers import AutogradSolver
+from . import undo
 from .optimizer import RoundOptimizer, check_group
 
 
@@ -48,30 +48,23 @@ class Wrapper(RoundOptimizer):
         # The base saves and loads, so it runs those hooks. The step's hooks are this object's own.
         self.__setstate__(checkpoint_hooks(self._base))
 
-    def _snapshot(self, round: Round) -> Callable[[], None]:
+    def _snapshot(self, round: Round) -> undo.Undo:
         # Once its input is checked, a linear solve after one of torch's own optimizers cannot
         # fail. That usual step is spared the copies.
-        bases = members(self._base)
+        bases = self._bases()
         if round.t > 1 and not round.curved and type(self._solver) is AutogradSolver:
             bases = [b for b in bases if not type(b).__module__.startswith("torch.optim.")]
-        states: list[Any] = [
-            (base.state, {p: _copy(entry) for p, entry in base.state.items()}) for base in bases
-        ]
-        groups = [(group, dict(group)) for base in bases for group in base.param_groups]
-
-        def restore() -> None:
-            for table, saved in states + groups:
-                table.clear()
-                table.update(saved)
-
-        return restore
+        return undo.keep_state(bases)
 
     def _idle(self) -> None:
-        self._step_base()
+        step_inside(self._base)
 
-    def _step_base(self) -> None:
+    def _step_base(self, round: Round) -> None:
+        """Once, even if the round is solved again after an interrupt."""
         try:
-            step_inside(self._base)
+            if not round.stepped:
+                step_inside(self._base)
+            round.stepped = True
         except Exception as error:
             if "closure" in str(error).lower() or "'NoneType' object is not callable" in str(error):
                 raise TypeError(
@@ -82,18 +75,15 @@ class Wrapper(RoundOptimizer):
                 ) from error
             raise
 
+    def _bases(self) -> list[Optimizer]:
+        return members(self._base)
+
     def _torch_state_dict(self) -> dict[str, Any]:
         return self._base.state_dict()
 
     def _load_torch_state_dict(self, state_dict: dict[str, Any]) -> list[Group]:
         self._base.load_state_dict(state_dict)
         return self.param_groups
-
-
-def _copy(state: Any) -> Any:
-    if type(state) is dict:
-        return {key: _copy(value) for key, value in state.items()}
-    return state.clone() if isinstance(state, Tensor) else copy.deepcopy(state)
 
 
 class Joined(Optimizer):

@@ -31,7 +31,7 @@ def loss_scale(upstream: list[float], scaler: bool, told: float | None) -> tuple
 
 
 @dataclass
-class Receipt:
+class Backward:
     """What the user's backward pass did with one result of `constrain`."""
 
     upstream: Tensor | None = None  # the factor that reached the loss
@@ -85,26 +85,26 @@ def with_term(
     read_gradient: Callable[[], Tensor],
     listen: Callable[[Callable[[], None]], None],
     alone: bool,
-) -> tuple[Tensor, Receipt]:
-    """The loss with the term in its gradient, and the receipt that its backward pass fills in.
+) -> tuple[Tensor, Backward]:
+    """The loss with the term in its gradient, and the record that its backward pass fills in.
 
     With `alone`, the gradient is the term's and not the loss's.
     """
-    receipt = Receipt()
+    backward = Backward()
 
     def finish() -> None:
-        receipt.gradient, receipt.order = read_gradient(), next(_ORDER)
+        backward.gradient, backward.order = read_gradient(), next(_ORDER)
         listen(finish)
 
     def seeds(upstream: Tensor) -> list[Tensor]:
         _after_backward(finish)
-        receipt.upstream = size = (upstream.float() if upstream.itemsize < 4 else upstream).abs()
+        backward.upstream = size = (upstream.float() if upstream.itemsize < 4 else upstream).abs()
         size = size.reshape(()) if size.ndim else size
         scaled = size >= (0 if scaling.certain else _LEAST_SCALE)
         factor = torch.where(scaled, size * scaling.parts, size.sign())
         return [0 * upstream if alone else upstream, *(p * factor.to(p.device) for p in prices)]
 
-    return _Term.apply(seeds, loss, *values), receipt
+    return _Term.apply(seeds, loss, *values), backward
 
 
 class _Term(torch.autograd.Function):

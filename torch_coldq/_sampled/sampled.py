@@ -1,0 +1,162 @@
+"""All that pricing keeps of one constraint, and its entries as its rows show them."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._reading import Spec
+from .._records import copied, restored
+from .calibration import Calibration
+from .row import RAREST, Row
+
+_EMPTY = 30  # batches with nothing in a ratio's denominator, after which it is 0 and has no price
+
+
+@dataclass
+class Dual:
+    """One entry's λ, and the queues that bound it. A side with no limit has a queue of 0."""
+
+    multiplier: float = 0.0
+    lower: float = 0.0
+    upper: float = 0.0
+    floor: float = 0.0  # γ, as measured
+    mean: float = 0.0  # of λ
+    opposed: float = 0.0  # the cosine with which its limit pulls against another
+
+
+@dataclass(slots=True)
+class Entry:
+    """One entry, as its rows show it. It is worked out afresh whenever it is needed."""
+
+    value: float
+    error: float
+    observations: float  # of its rarest row
+    live: bool
+    sketched: bool  # all its rows have a J̄
+    steps: float
+    slope: float  # that the plan counts on, which is at least the prior
+    interval: float
+    trust: float
+    least: float  # of its figures so far
+    most: float
+    defined: bool = True  # a ratio is not, while its denominator is 0
+
+
+@dataclass
+class Sampled:
+    spec: Spec | None = None  # None while it is not being tracked
+    rows: list[Row] = field(default_factory=list)
+    duals: list[Dual] = field(default_factory=list)
+    calibration: Calibration | None = None
+    stalled: bool = False  # a higher price has not helped, so its queues stop growing
+    charge: float | None = None  # for an indexed constraint: the price of each unit of weight
+
+    def given(self, spec: Spec) -> "Sampled":
+        """As a step begins that has it. This one stays as it is."""
+        new, size = copied(self), (len(self.rows), len(self.duals))
+        new.spec = spec
+        if size == (spec.rows, spec.size):
+            new.rows = [r.arrived() if r.absence or r.interval != 1 else r for r in self.rows]
+        else:
+            new.rows = [Row() for _ in range(spec.rows)]
+            new.duals = [Dual() for _ in range(spec.size)]
+        return new
+
+    @property
+    def forgotten(self) -> bool:
+        return self.rows[0].absence >= 2 * RAREST
+
+    def entries(self, reported: bool = False) -> tuple[list[Entry], np.ndarray | None]:
+        """Its entries, and M = ∂entries/∂rows unless each entry is a row.
+
+        The errors that are `reported` allow for batches which are not independent.
+        """
+        own = [
+            Entry(
+                value=e.value,
+                error=(e.variance + (r.order.swing if reported and r.order.clumped else 0)) ** 0.5,
+                observations=e.observations,
+                live=r.live,
+                sketched=r.gradient.samples > 0,
+                steps=r.steps,
+                slope=e.slope if e.slope > e.units else e.units,
+                interval=r.interval,
+                trust=e.trust,
+                least=e.least,
+                most=e.most,
+            )
+            for r in self.rows
+            for e in [r.estimate]
+        ]
+        assert self.spec is not None
+        return (own, None) if self.spec.mix is None else self._mixed(own)
+
+    def _mixed(self, own: list[Entry]) -> tuple[list[Entry], np.ndarray]:
+        """A gap or a ratio is as well known as its rarest row, and otherwise like their mean."""
+        assert self.spec is not None and (mix := self.spec.mix) is not None
+        rows, values = self.rows, np.array([entry.value for entry in own])
+        counts = [min(r.estimate.weight, 20 * r.usual) / r.each for r in rows]
+        slopes = mix.slopes(values, 1 / (1 + np.array(counts)))
+        squares, values, defined = slopes**2, mix.entries(values), np.ones(len(slopes), bool)
+        if mix.denominator is not None:
+            seen = np.array([row.zeros < _EMPTY for row in rows])
+            defined = (seen[mix.picks] * mix.denominator).any(1)
+            values *= defined
+        errors = np.sqrt(squares @ np.array([entry.error for entry in own]) ** 2)
+        known = np.array([(e.observations, e.live, e.sketched) for e in own], dtype=float).T
+        usual = np.array([(r.steps, r.estimate.slope, r.interval, r.estimate.trust) for r in rows])
+        columns = (
+            values.tolist(),
+            errors.tolist(),
+            np.where(squares > 0, known[:, None], np.inf).min(2).T.tolist(),
+            (usual.T @ squares.T / squares.sum(1)).T.tolist(),
+            defined.tolist(),
+        )
+        entries = [
+            Entry(
+                value=value,
+                error=error,
+                observations=observations,
+                live=live > 0,
+                sketched=sketched > 0,
+                steps=steps,
+                slope=max(slope, 1),
+                interval=interval,
+                trust=trust,
+                least=0.0,
+                most=1.0,
+                defined=known,
+            )
+            for value, error, (observations, live, sketched), means, known in zip(
+                *columns, strict=True
+            )
+            for steps, slope, interval, trust in [means]
+        ]
+        return entries, slopes
+
+    def tracked(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each entry's value, or NaN, and its error."""
+        entries = self.entries(reported=True)[0]
+        values = [entry.value if entry.observations else math.nan for entry in entries]
+        return np.array(values), np.array([entry.error for entry in entries])
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {
+            "spec": self.spec and self.spec.to_dict(),
+            "rows": [row.to_dict() for row in self.rows],
+            "duals": [vars(dual) for dual in self.duals],
+            "calibration": self.calibration and vars(self.calibration),
+        }
+
+    @staticmethod
+    def from_dict(saved: dict[str, Any]) -> "Sampled":
+        return restored(
+            Sampled,
+            saved,
+            spec=saved["spec"] and Spec.from_dict(saved["spec"]),
+            rows=[Row.from_dict(row) for row in saved["rows"]],
+            duals=[restored(Dual, dual) for dual in saved["duals"]],
+            calibration=saved["calibration"] and restored(Calibration, saved["calibration"]),
+        )
