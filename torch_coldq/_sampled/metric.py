@@ -33,9 +33,8 @@ def is_proportional(base: Optimizer) -> bool:
     """Whether its step grows with the gradient. One from outside torch is judged by its options."""
     if isinstance(base, SGD | ASGD):
         return True
-    return not type(base).__module__.startswith("torch.optim") and not (
-        base.defaults.keys() & {"eps", "betas"}
-    )
+    plain = any("eps" not in group and "betas" not in group for group in base.param_groups)
+    return plain and not type(base).__module__.startswith("torch.optim.")
 
 
 def describe(weights: Weights, sketch: Sketch, proportional: bool) -> Base:

@@ -205,7 +205,7 @@ class Plan:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean λ that the plan corrects, and how opposed each entry is.
 
-        An entry that is well inside its limits lets go of its mean at once.
+        An entry that is well inside its limits, or has none on that side now, lets go of its mean at once.
         """
         (below, above), (fall, rise) = queues > 0, slacks
         means, opposed = np.array([(dual.mean, dual.opposed) for dual in duals]).T
@@ -214,7 +214,7 @@ class Plan:
         for dual, cosine in zip(duals, opposed.tolist(), strict=True):
             dual.opposed = cosine
         near = np.minimum(-fall, rise) < [_NEAR * e.error * _reach(e) for e in entries]
-        return means * ((below | above) & (near | (wanted != 0))), opposed
+        return means * (np.where(means > 0, above, below) & (near | (wanted != 0))), opposed
 
     def _set(
         self,

@@ -128,7 +128,7 @@ class Row:
 
     @staticmethod
     def from_dict(saved: dict[str, Any]) -> "Row":
-        parts = {part: restored(kind, saved[part]) for part, kind in _PARTS.items()}
+        parts: dict[str, Any] = {part: restored(kind, saved[part]) for part, kind in _PARTS.items()}
         return restored(Row, saved, **parts)
 
 
