@@ -182,6 +182,7 @@ def _check_domain(domain: object) -> None:
 
 
 def _constant(value: object) -> Tensor:
+    value = value.cpu() if isinstance(value, Tensor) else value  # MPS cannot make float64
     return torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
 
 

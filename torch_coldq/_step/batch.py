@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._arrays import to_device, to_host
+from .._arrays import to_device
 from .._checks import ConstraintWarning
+from .._deepspeed import refuse_deepspeed
 from .._indexed import Visits
 from .._reading import Reading, Spec, read
 from .._sampled.plan import Plan
 from .._sampled.pricer import Pricer
 from .._sampled.schedule import Graph
 from .._torch import graph
-from .._torch.backward import Gradients, Passes
+from .._torch.backward import Passes
 from .._torch.own_pass import OwnPasses, Refused
 from .._torch.pool import Mean, RowGradient
 from .._torch.protocols import refuse_private_training
@@ -86,6 +87,7 @@ class Gatherer:
 
     def weights(self, groups: list[Group]) -> Weights:
         if self._weights is None or not self._weights.still_fit(groups):
+            refuse_deepspeed(param for group in groups for param in group["params"])
             self._weights = Weights(groups)
         return self._weights
 
@@ -169,14 +171,16 @@ class Gatherer:
 
         means, backwards, term = dict(batch.means), batch.backwards, batch.term
         for name, spec in micro.specs.items():
-            reading, rows = micro.readings.get(name), micro.rows.get(name, {})
-            mean = Mean.of(spec, reading, micro.wanted[name], rows)
+            rows = micro.rows.get(name, {})
+            mean = Mean.of(spec, micro.readings.get(name), micro.wanted[name], rows)
             means[name] = means[name].merged(mean) if name in means else mean
         if micro.term is not None:
             term = micro.term if term is None else micro.term.add_(term)
         if loss is not None and sampled and plan:
             micro.loss, backward = self._priced(loss, micro, plan)
             backwards += (backward,)
+            if ranks.count > 1:
+                graph.show_to_ddp(micro.loss)
         self.watch.gathered(micro.readings, weights)
         batch = Batch(
             means=means,
@@ -248,33 +252,13 @@ class Gatherer:
                 micro.term = passes.weighted_sum(values, factors) if values else weights.zeros()
             for names in micro.own:
                 if plan and (own := {n: micro.readings[n] for n in names if n in factors}):
-                    rows, gradients = self._own_pass(own, wanted, factors, weights, plan)
+                    rows, gradients = self._own.run(
+                        own, wanted, factors, weights, ranks, plan.sketch.take
+                    )
                     pairs = zip(weights.params, gradients, strict=False)
                     micro.rows |= rows
                     micro.carried += [pair for pair in pairs if pair[1] is not None]
         micro.passes = passes._replace(ranks=ranks)
-
-    def _own_pass(
-        self,
-        readings: dict[str, Reading],
-        wanted: dict[str, list[int]],
-        factors: dict[str, np.ndarray],
-        weights: Weights,
-        plan: Plan,
-    ) -> tuple[dict[str, Any], Gradients]:
-        """One graph's one pass: the row that is wanted of it, if any, and its term's gradient."""
-        values = {name: reading.value for name, reading in readings.items()}
-        priced = {(name, row) for name in values for row in factors[name].nonzero()[0].tolist()}
-        due = [(n, row) for n in values for row in wanted[n] if readings[n].weight[row]]
-        if not due or not priced <= {due[0]}:
-            return {}, self._own.gradients(values, {n: factors[n] for n in values}, weights)
-        name, row = due[0]
-        unit = (np.arange(len(factors[name])) == row).astype(float)
-        if not (gradients := self._own.gradients({name: values[name]}, {name: unit}, weights)):
-            return {}, ()
-        sketched = to_host(plan.sketch.take(gradients))
-        term = [g if g is None else g * float(factors[name][row]) for g in gradients]
-        return {name: {row: RowGradient(float(readings[name].weight[row]), sketched)}}, term
 
     def _priced(self, loss: Tensor, micro: MicroBatch, plan: Plan) -> tuple[Tensor, Backward]:
         params, sketch = micro.passes.weights.params, plan.sketch

@@ -19,6 +19,7 @@ from .._reading import DEFAULT_NAME
 from .._sampled.calibration import CONFIDENCE
 from .._sampled.plan import Plan
 from .._sampled.pricer import Pricer, guarded
+from .._sampled.sampled import Sampled
 from .._torch.protocols import ScalerAware, Scaling
 from .._torch.replay import Replay, full_precision
 from .._torch.threads import one_blas_thread
@@ -296,7 +297,8 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         self, round: Round, settled: Settled, plan: Plan | None, outcome: Outcome, before: Any
     ) -> tuple[History, dict[str, _Result], list[Warning]]:
         """The history after the move, each constraint's result, and the warnings."""
-        weights, watch, tracked, shared = round.weights, self._gatherer.watch, {}, None
+        weights, watch, shared = round.weights, self._gatherer.watch, None
+        tracked: dict[str, Sampled] = {}
         after = check_weights(round, outcome, plan.sketch if plan else None, self._mover)
         results = outcome.results(round.linear)
         if plan and after is not None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .._deepspeed import REFUSAL
 from .._exact.round import Round
 from .._torch.protocols import checkpoint_hooks, step_inside
 from .._torch.weights import Group
@@ -134,6 +135,8 @@ def as_base(given: Any) -> tuple[Optimizer, str]:
     for member in members:
         kind = type(member).__name__
         if not isinstance(member, Optimizer):
+            if type(member).__module__.startswith("deepspeed"):
+                raise TypeError(REFUSAL)
             raise TypeError(f"wrap takes a torch.optim.Optimizer or a list of them, got {kind}")
         if isinstance(member, RoundOptimizer | torch.optim.LBFGS):
             raise TypeError(f"{kind} cannot be wrapped: use SGD, Adam or the like")

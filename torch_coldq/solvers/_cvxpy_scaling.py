@@ -12,7 +12,7 @@ from ._problem import Problem
 
 
 def double(tensor: Tensor) -> Tensor:
-    return torch.as_tensor(tensor).to("cpu", torch.float64)
+    return torch.as_tensor(tensor, device="cpu").double()  # in two steps, as MPS has no float64
 
 
 class Scaled:
