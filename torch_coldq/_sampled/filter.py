@@ -21,7 +21,7 @@ _BOOST_RATE, _BOOST_LEAK = 0.3, 0.05  # four residuals of two errors raise the g
 _BIAS_KEEP, _BIAS_NEW = 0.8, 0.6  # their squares sum to 1, so the bias stays a z-score
 OUTLIER = 3.0  # standard errors, at which a residual is clipped before anything learns from it
 _SLOPE_VARIANCE = 4.0  # a hard rate can move several times as fast as the smooth value behind it
-_SLOPE_RANGE = 0.2, 100  # it moves the same way
+SLOPE_RANGE = 0.2, 100  # it moves the same way
 _SLOPE_KEEP = 0.995  # a slope that nothing confirms returns to its prior in about 200 steps
 _UNITS_STEP = 0.8  # so a stand-in in units 100 times larger is found out in 20 steps
 
@@ -80,7 +80,7 @@ class Estimate:
             variance += _LEAST_GAIN**2 * math.exp(self.boost) * self.noise / usual
             gain = max(gain, variance / (variance + noise))
             if slope_gain := self.covariance / (variance + noise):
-                slope, (lowest, highest) = self.slope + slope_gain * score * spread, _SLOPE_RANGE
+                slope, (lowest, highest) = self.slope + slope_gain * score * spread, SLOPE_RANGE
                 self.slope = min(max(slope, lowest * self.units), highest)
                 self.slope_variance = max(self.slope_variance - slope_gain * self.covariance, 0)
         self.value += gain * residual
@@ -90,7 +90,7 @@ class Estimate:
 
     def rescale(self) -> None:
         """Move the slope's prior after the slope, for a stand-in whose units are not known."""
-        if self.slope <= _SLOPE_RANGE[0] * self.units:
+        if self.slope <= SLOPE_RANGE[0] * self.units:
             self.units = max(self.units * _UNITS_STEP, 1e-12)
         elif self.slope > self.units:
             self.units = min(self.units / _UNITS_STEP, 1)

@@ -52,8 +52,11 @@ class Order:
         self.missed += due
         self.empty += 1
 
-    def count_jumps(self, estimate: Estimate, figure: float, weight: float) -> None:
-        """With a batch that the `estimate` has yet to take in."""
+    def count_jumps(self, estimate: Estimate, figure: float, weight: float, moved: float) -> None:
+        """With a batch that the `estimate` has yet to take in.
+
+        The last step itself may have `moved` the figure by so much, which is no jump of the data's.
+        """
         residual = figure - estimate.value
         self.jumps *= _FADE
         if self.missed > _EMPTY and self.empty >= _LASTING:  # all its unseen move is a surprise
@@ -66,7 +69,7 @@ class Order:
         elif estimate.observations > SETTLED:
             error = math.sqrt(estimate.variance + estimate.noise / weight)
             self.origin, self.jump = estimate.value, residual
-            self.held = int(abs(residual) > OUTLIER * error)
+            self.held = int(abs(residual) > OUTLIER * error + moved)
 
     def _count(self, swing: float) -> None:
         self.jumps += 1

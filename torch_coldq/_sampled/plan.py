@@ -205,7 +205,7 @@ class Plan:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean λ that the plan corrects, and how opposed each entry is.
 
-        An entry that is well inside its limits, or has none on that side now, lets go of its mean at once.
+        An entry lets go of its mean at once if it is well inside its limits, or that limit is gone.
         """
         (below, above), (fall, rise) = queues > 0, slacks
         means, opposed = np.array([(dual.mean, dual.opposed) for dual in duals]).T

@@ -285,7 +285,7 @@ def _observe(tracked: dict[str, Sampled], means: dict[str, Mean]) -> None:
         custom = not (mean.spec.smooth or mean.spec.kind)
         columns = mean.figure.tolist(), mean.weight.tolist(), mean.samples.tolist()
         for row, figure, weight, samples in zip(one.rows, *columns, strict=True):
-            row.observe(figure, weight, samples, custom)
+            row.observe(figure, weight, samples, mean.spec.smooth, custom)
 
 
 def _results(

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._records import copied, restored, running
-from .filter import Estimate
+from .filter import SLOPE_RANGE, Estimate
 from .order import Order
 
 RAREST = 50  # steps between observations: one batch's term stands for at most as many
@@ -83,7 +83,9 @@ class Row:
         new.absence = 0
         return new
 
-    def observe(self, figure: float, weight: float, samples: float, custom: bool) -> None:
+    def observe(
+        self, figure: float, weight: float, samples: float, smooth: bool, custom: bool
+    ) -> None:
         """Take in a step's figure, of weight 0 if there is none. A `custom` one is a user's own."""
         self._count(weight)
         if not weight:
@@ -92,7 +94,9 @@ class Row:
         self.each = running(self.each, weight / samples, 1 / RAREST, estimate.observations + 1)
         self.zeros = 0 if figure else self.zeros + 1
         if not (custom and self.order.is_repeat(figure)):
-            self.order.count_jumps(estimate, figure, weight)
+            # While a new head's scores are bunched, a step takes a hard rate from 0 to 1.
+            moved = 0 if smooth else SLOPE_RANGE[1] * estimate.units * abs(self.velocity)
+            self.order.count_jumps(estimate, figure, weight, moved)
             estimate.measure(figure, weight, self.usual)
             if custom and self.order.run == 1:  # a rate that is stuck at 0 says nothing of units
                 estimate.rescale()
