@@ -4,6 +4,7 @@ To add those of a new format version, run this file with PYTHONPATH=tests.
 """
 
 import copy
+import json
 from pathlib import Path
 
 import pytest
@@ -22,6 +23,7 @@ from training import (
 from torch_coldq import COLDQExpertOptimizer, COLDQOptimizer, Constraint, baselines, evaluate
 
 FOLDER, DATA = Path(__file__).parents[1] / "checkpoints", batches(18)
+PARTS = "estimate", "gradient", "order"  # of a row
 
 
 def maker(kind, *arguments, **options):
@@ -40,7 +42,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", RUNS)
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_an_old_checkpoint_trains_on(version, name):
     saved = torch.load(FOLDER / f"format-{version}.pt", weights_only=True)[name]
     (make, run), model = RUNS[name], network()
@@ -86,8 +88,10 @@ def calibrated_and_indexed(model, optimizer, steps):
             optimizer.calibrate(evaluate(model, held_out, lambda b: judge(model(b[0]), b)))
 
 
-def test_calibrations_and_indexed_queues_carry_over():
-    saved, model = torch.load(FOLDER / "format-3.pt", weights_only=True)["calibrated"], network()
+@pytest.mark.parametrize("version", [3, 4])
+def test_calibrations_and_indexed_queues_carry_over(version):
+    saved = torch.load(FOLDER / f"format-{version}.pt", weights_only=True)["calibrated"]
+    model = network()
     model.load_state_dict(saved["model"])
     (optimizer := wrapped(model)).load_state_dict(saved["optimizer"])
     assert optimizer.report().scalars() == saved["report"]
@@ -95,6 +99,72 @@ def test_calibrations_and_indexed_queues_carry_over():
     calibrated_and_indexed(model, optimizer, [14])
     aims = [key for key in saved["report"] if "aim" in key]
     assert aims and all(optimizer.report().scalars()[key] == saved["report"][key] for key in aims)
+
+
+def own_part(state_dict):
+    return json.loads(state_dict["param_groups"][0]["coldq"])
+
+
+# Where today's fields were in formats 2 and 3, if not under the same name.
+EARLIER = {
+    2: {"bias": "echo", "boost": "alertness", "velocity": "speed", "mean_velocity": "heading"}
+    | {"mean_price": "price"},
+    3: {},
+}
+
+
+@pytest.mark.parametrize(("version", "name"), [(2, "wrap"), (3, "wrap"), (3, "calibrated")])
+def test_each_saved_number_lands_in_the_field_of_its_meaning(version, name):
+    """A few steps of training would not notice two fields that had been swapped."""
+    saved = torch.load(FOLDER / f"format-{version}.pt", weights_only=True)[name]["optimizer"]
+    (optimizer := wrapped(network())).load_state_dict(saved)
+    old, new = own_part(saved), own_part(optimizer.state_dict())["history"]
+    state, tracks = old["pricing"]["state"], sorted(new["tracks"].items())
+
+    def assert_kept(before, after, **renamed):
+        names = {was: now for now, was in (EARLIER[version] | renamed).items()}
+        kept = {names.get(k, k): v for k, v in before.items() if k not in ("lag", *PARTS)}
+        assert kept == {key: after[key] for key in kept}
+
+    rows = [row for _, track in tracks for row in track["sampled"]["rows"]]
+    for before, after in zip(state["rows"], rows, strict=True):
+        assert_kept(before, after)
+        assert_kept(
+            before["estimate"], after["estimate"], observations="sightings", weight="samples"
+        )
+        assert_kept(before["gradient"], after["gradient"])
+        assert_kept(before.get("order", {}), after["order"])
+    duals = [dual for _, track in tracks for dual in track["sampled"]["duals"]]
+    for before, after in zip(state["duals"], duals, strict=True):
+        assert after["floor"] == before[3] and after["mean"] == before[4 if version > 2 else 0]
+        assert [after["multiplier"], after["lower"], after["upper"]] == before[:3]
+    for key in ("metric", "means", "gram", "energies", "countdown", "identity"):
+        assert new["shared"][key] == state[key]
+    for key, before in old["history"].get("calibrations", {}).items():
+        after = new["tracks"][key]["sampled"]["calibration"]
+        assert all(after[k] == v for k, v in before.items() if k not in ("beyond", "warned"))
+
+
+def test_an_old_guard_and_its_warnings_are_read_by_position_and_kind():
+    saved = torch.load(FOLDER / "format-3.pt", weights_only=True)["calibrated"]["optimizer"]
+    old = own_part(saved)
+    old["pricing"]["state"]["guard"] = [0.5, 0.6, 7.0, 8]
+    old["history"]["calibrations"]["rate"] |= {"beyond": [3, 2, 0.1], "warned": ["few"]}
+    old["history"]["records"]["rate"]["alarms"]["given"] = ["stuck"]
+    saved["param_groups"][0]["coldq"] = json.dumps(old)
+    (optimizer := wrapped(network())).load_state_dict(saved)
+    history = optimizer._history
+    guard, found = history.shared.guard, history.tracks["rate"].sampled.calibration
+    assert (guard.factor, guard.caution, guard.usual, guard.steps) == (0.5, 0.6, 7.0, 8)
+    assert (found.beyond_step, found.beyond_evaluations, found.beyond_excess) == (3, 2, 0.1)
+    assert {"few:rate", "unmet:rate"} <= history.warned
+
+
+@pytest.mark.parametrize("name", ["wrap", "calibrated"])
+def test_todays_format_is_saved_again_just_as_it_was_read(name):
+    saved = torch.load(FOLDER / "format-4.pt", weights_only=True)[name]["optimizer"]
+    (optimizer := wrapped(network())).load_state_dict(saved)
+    assert optimizer.state_dict()["param_groups"][0]["coldq"] == saved["param_groups"][0]["coldq"]
 
 
 if __name__ == "__main__":
