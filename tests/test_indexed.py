@@ -173,10 +173,26 @@ def test_a_network_under_sgd_keeps_to_its_tube(lr, momentum):
     x = torch.randn(600, 8)
     y, model = x[:, :2].sin(), nn.Sequential(nn.Linear(8, 64), nn.ReLU(), nn.Linear(64, 2))
     optimizer = COLDQOptimizer.wrap(optim.SGD(model.parameters(), lr, momentum))
+    excesses = []
     for rows in torch.randint(600, (500, 64)):
         outputs = model(x[rows])
         errors = (outputs - y[rows]).abs().amax(1)
         tube = Constraint(errors, upper=0.3, index=rows, count=600)
         update(optimizer, outputs.square().mean(), tube)
-    assert ((model(x) - y).abs().amax(1) - 0.3).clamp(min=0).mean() < 0.06  # 0.5 with no limit
+        excesses.append((errors - 0.3).clamp(min=0).mean().item())
+    # At the edge of stability the weights swing, so the last step alone says little.
+    assert np.mean(excesses[-100:]) < 0.06  # 0.5 with no limit
     assert model(x).square().mean() < y.square().mean()
+
+
+@pytest.mark.parametrize("base", [lambda p: optim.SGD(p, 2e-3, 0.9), lambda p: optim.Adam(p, 0.01)])
+def test_equations_seen_a_few_at_a_time_pull_a_model_out_of_its_minimum(base):
+    """The shortest x with A x = b is Aᵀb, for orthonormal rows."""
+    rows, x = torch.linalg.qr(torch.randn(30, 12, dtype=torch.float64))[0].T, variable([0.01] * 30)
+    optimizer, targets, path = COLDQOptimizer.wrap(base([x])), torch.randn(12).sign().double(), []
+    for t in range(500):
+        some = torch.arange(4) + 4 * (t % 3)
+        limit = Constraint(rows[some] @ x - targets[some], 0, 0, index=some, count=12)
+        update(optimizer, x @ x, limit)
+        path.append(x.detach().clone())
+    torch.testing.assert_close(torch.stack(path[-90:]).mean(0), targets @ rows, atol=0.05, rtol=0)

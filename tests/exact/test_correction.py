@@ -127,3 +127,14 @@ def test_curved_equalities_that_hold_give_no_warning():
         misses = model(points) - points**2
         update(optimizer, model(3 * torch.randn(16, 1)).square().mean(), Constraint(misses, 0, 0))
     assert misses.abs().max() < 0.02
+
+
+def test_a_limit_that_curves_more_than_a_step_foresees_is_met():
+    """A tangent step takes a sum of squares only part of the way, and the next step undoes that."""
+    x, scales, values = variable(np.zeros(40)), torch.logspace(-1, 1, 40).double(), []
+    optimizer = COLDQOptimizer.wrap(optim.Adam([x], 0.01))
+    for _ in range(500):
+        size = (scales * x).square().mean()
+        update(optimizer, (x - 1 + torch.randn(40)).square().sum(), Constraint(size, upper=1e-3))
+        values.append(size.item())
+    assert np.mean(values[-100:]) < 1.5e-3

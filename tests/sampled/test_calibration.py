@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from reference import variable
+from scipy import special
 from torch import nn, optim
 from torch.nn.functional import binary_cross_entropy_with_logits as loss_fn
 from training import assert_identical, batches, judge, network, snapshot, train, update, wrapped
@@ -60,6 +61,8 @@ def test_the_limit_holds_as_often_as_the_confidence_says(confidence):
         [Shifted(0.3, 0.06, upper=0.8).run(100, confidence=confidence) for _ in range(40)]
     )
     assert np.mean(ends <= 0.8) == pytest.approx(confidence, abs=0.14)
+    # A share of 1 would pass that, so the margin's size is checked too: z held-out errors.
+    assert (0.8 - ends.mean()) / 0.06 == pytest.approx(special.ndtri(confidence), abs=0.55)
 
 
 def test_a_new_limit_applies_at_once_and_the_report_shows_the_aim():
