@@ -7,11 +7,12 @@ BIN := .venv/bin
 example: .venv/base
 	$(BIN)/python -m examples.fair_adult
 
+# With DEVICE=cuda or DEVICE=mps, tests/devices runs on that hardware in place of its stand-in.
 test: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2
+	DEVICE=$(DEVICE) $(BIN)/pytest -q -n 2 --dist loadgroup
 
 paper: .venv/base
 	$(BIN)/python -m examples.paper $(ARGS)
