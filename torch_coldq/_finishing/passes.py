@@ -17,6 +17,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils._pytree import tree_leaves
 
 from .._arrays import SIGNS, spans, to_device, to_host
+from .._deepspeed import refuse_deepspeed
 from .._reading import read
 from .._torch.padding import paddings
 from .._torch.ranks import Ranks
@@ -92,6 +93,7 @@ class Passes:
         group: Any,
         progress: bool,
     ) -> None:
+        refuse_deepspeed(model.parameters())
         self.params = _trainable(model)
         self.ranks = Ranks(group, self.params[0].device)
         self.count = self.samples = self._batches = 0

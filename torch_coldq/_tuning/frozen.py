@@ -47,7 +47,7 @@ class Frozen:
         for name, (identity, version) in self._versions.items():
             param = params[name]
             if not _readable(param):  # quantised, or offloaded
-                if identity == id(param) and version != param._version:
+                if identity == id(param) and version != param._version and not param.is_meta:
                     return name
             elif name not in self._marks:
                 self._marks[name] = _mark(param)
