@@ -17,7 +17,7 @@ from trl.trainer.dpo_trainer import DataCollatorForPreference
 from trl.trainer.sft_trainer import DataCollatorForLanguageModeling
 
 from torch_coldq import Anchor, budgets, integrations
-from torch_coldq._tuning.subsets import chosen
+from torch_coldq.integrations.huggingface import chosen
 from torch_coldq.integrations.lora import drift, forgetting
 
 IDS, MASK = TOKENS[:4], (torch.arange(10) < torch.tensor([[10], [7], [4], [10]])).long()

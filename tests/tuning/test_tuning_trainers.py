@@ -1,6 +1,7 @@
 """Each real trainer, in its default settings, holds a limit on drift that binds."""
 
 import copy
+from contextlib import nullcontext
 
 import datasets
 import pytest
@@ -11,7 +12,7 @@ from models import QUIET, TOKENS, bart_decoder, bert, llama, lora, t5
 from training import weights
 
 from examples.language import byte_tokenizer
-from torch_coldq import Constraint
+from torch_coldq import Constraint, ConstraintWarning
 from torch_coldq.integrations.huggingface import Constrained
 
 PROMPTS, ANSWERS = [f"{n}+{n}=" for n in range(32)], [f"{2 * n}!" for n in range(32)]
@@ -78,6 +79,22 @@ def test_the_anchor_is_kept_across_a_resume_and_made_only_if_used(tmp_path):
         made("SFT", tmp_path / "lost", 0.01, llama(), **options).train(
             str(tmp_path / "checkpoint-4")
         )
+
+
+@pytest.mark.parametrize("held_out", [False, True])
+def test_retained_texts_that_were_trained_on_are_not_taken_for_held_out(held_out, tmp_path):
+    class Retaining(Constrained, transformers.Trainer):
+        def constraints(self, model, inputs, outputs):
+            old = TOKENS[32:] if held_out and not model.training else TOKENS[24:32]
+            return {"old": self.anchor.forgetting(old, bound=1, subset=7)}
+
+    data = [{"input_ids": row, "labels": row} for row in TOKENS[:6]]
+    options = {"max_steps": 2, "eval_strategy": "steps", "per_device_eval_batch_size": 1}
+    arguments = transformers.TrainingArguments(tmp_path, eval_steps=2, **QUIET | options)
+    trainer = Retaining(llama(), arguments, train_dataset=data, eval_dataset=data, calibrate=True)
+    with nullcontext() if held_out else pytest.warns(ConstraintWarning, match="'old'.*trained on"):
+        trainer.train()
+    assert trainer.coldq.report()["old"].held_out.isfinite() == held_out
 
 
 class Slack(Constrained, transformers.Trainer):

@@ -36,8 +36,6 @@ class OwnPasses:
         self, readings: dict[str, Reading], loss: Tensor, weights: Weights
     ) -> list[tuple[str, ...]]:
         """The sampled constraints' graphs that are not the loss's, and take a pass of ours."""
-        if weights.mesh is not None:  # FSDP2's weights are in no graph, so cannot carry a gradient
-            return []
         teams: dict[tuple[str, ...], set[graph.Node]] = {}
         for name, reading in readings.items():
             if reading.spec.sampled:
@@ -91,10 +89,9 @@ class OwnPasses:
         values: dict[str, Tensor],
         factors: dict[str, np.ndarray],
         weights: Weights,
-        pool: Ranks | None = None,
+        pool: Ranks,
     ) -> Gradients:
         """Of Σ factor · value. Empty if that overflowed in float16."""
-        pool = pool or Ranks(None, weights.device).alone()
         nodes = list(graph.nodes(list(values.values())))
         custom = [node.name() for node in nodes if graph.is_custom(node)]
         half = torch.float16 in weights.dtypes or any(map(graph.is_half, nodes))

@@ -14,6 +14,7 @@ from .._predictions.chunks import divergence, total
 from ..constraint import Constraint, _Source
 from .inputs import BY_HAND, IGNORED, Batch, Tokens, prepare
 from .modes import noiseless
+from .seen import noted
 
 Reference = Callable[[], AbstractContextManager[Any]]  # within it, the model is the reference
 _summed_loss = partial(cross_entropy, reduction="sum")
@@ -34,9 +35,8 @@ def drift(
         old = _scores(model, batch).logits
     new = _tuned(model, batch)
     value = total(divergence, new.logits, old, new.counted, reuse=True)
-    return _mean(value, new.counted[:, 0] if new.labelled else new.counted, bound)._marked(
-        "kl", _Source()
-    )
+    limit = _mean(value, new.counted[:, 0] if new.labelled else new.counted, bound)
+    return noted(limit._marked("kl", _Source()), given, batch)
 
 
 def forgetting(
@@ -51,7 +51,7 @@ def forgetting(
     with reference():
         old = loss(_scores(model, batch))
     new = _tuned(model, batch)
-    return _mean(loss(new) - old, new.counted, bound)
+    return noted(_mean(loss(new) - old, new.counted, bound), given, batch)
 
 
 def _mean(value: Tensor, counted: Tensor, bound: float) -> Constraint:

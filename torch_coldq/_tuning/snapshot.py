@@ -18,7 +18,7 @@ class Snapshot:
 
     def __init__(self, model: nn.Module) -> None:
         self.model = model
-        _reshard(model)
+        reshard(model)
         params, buffers = self._named()
         if any(map(is_lazy, params.values())):
             raise ValueError("the model has lazy parameters: run it once before making an Anchor")
@@ -35,14 +35,14 @@ class Snapshot:
     @contextmanager
     def in_place(self) -> Iterator[None]:
         """The model has the copies' values. Graphs that were made before stay valid."""
-        _reshard(self.model)
+        reshard(self.model)
         params, buffers = self._named()
         self._follow(params, buffers)
         with ExitStack() as undo:
             for name in params.keys() & self.copies.keys():
                 _swap(params[name], self.copies[name])
                 undo.callback(_swap, params[name], self.copies[name])
-            undo.callback(_reshard, self.model)
+            undo.callback(reshard, self.model)
             stand_ins = {buffer: self.copies[name] for name, buffer in buffers.items()}
             for module in self.model.modules():
                 if own := module._buffers:
@@ -51,7 +51,7 @@ class Snapshot:
             yield
 
     def load(self, copies: Mapping[str, Tensor]) -> None:
-        _reshard(self.model)
+        reshard(self.model)
         params, buffers = self._named()
         tensors = params | buffers
         for name, copy in copies.items():
@@ -124,7 +124,7 @@ def _swap(param: Any, copy: Any) -> None:
         param.data, copy.data = copy.data, param.data
 
 
-def _reshard(model: nn.Module) -> None:
+def reshard(model: nn.Module) -> None:
     """FSDP2 keeps some weights gathered after a forward pass. It gathers them again as needed."""
     for module in model.modules():
         if hasattr(type(module), "reshard"):

@@ -10,6 +10,7 @@ import torch
 from .._arrays import fetch
 from .._findings import Evaluation
 from .._torch.weights import local
+from .._tuning.snapshot import reshard
 
 _FILE, _CARD, _HEADING = "constraints.json", "README.md", "\n## Limits\n"
 _MOST_LINES = 50  # in the card
@@ -90,6 +91,7 @@ def _line(record: dict[str, Any]) -> str:
 
 def _mark(model: Any) -> bytes:
     """It changes with the weights. Their version counters would miss a fused optimizer's step."""
+    reshard(model)
     with torch.no_grad():
         parts = (local(param) for param in model.parameters() if param.is_floating_point())
         # A softmax's gradient leaves the sum of its layer as it is, so the first number is added.

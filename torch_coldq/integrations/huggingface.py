@@ -11,10 +11,13 @@ from torch import Tensor
 
 from .. import finishing
 from .._checks import ConstraintWarning
+from .._deepspeed import REFUSAL
 from .._predictions.batch import evaluating
 from .._torch.padding import Padding, paddings
 from .._torch.ranks import Ranks
+from .._tuning.seen import SeenTexts, noting
 from .._tuning.snapshot import whole
+from .._tuning.subsets import chosen
 from ..anchor import Anchor
 from ..constraint import _Constraints
 from ..evaluation import Evaluation, _Tally, evaluate
@@ -29,7 +32,7 @@ if TYPE_CHECKING:
 else:
     _Trainer = object
 
-__all__ = ["Constrained"]
+__all__ = ["Constrained", "chosen"]
 
 _ANCHOR_FILE = "anchor.pt"
 # Private methods of the trainer, without which the overrides here would never be called.
@@ -98,6 +101,7 @@ class Constrained(_Trainer):
         **options: Any,
     ) -> None:
         self._coldq_options = dict(coldq_options or {})
+        self._seen = SeenTexts()
         self._confidence = confidence_of("calibrate", calibrate)
         self._finishing = confidence_of("finish", finish)
         for hook in _HOOKS:
@@ -111,10 +115,12 @@ class Constrained(_Trainer):
             raise ValueError("calibrate needs evaluations: set eval_strategy and eval_dataset")
         if finish:
             self._check_finishing(self.eval_dataset)
-        if self.is_deepspeed_enabled or self.args.n_gpu > 1:
+        if self.is_deepspeed_enabled:
+            raise ValueError(REFUSAL)
+        if self.args.n_gpu > 1:
             raise ValueError(
-                "constraints cannot be used with DeepSpeed or DataParallel: launch one process for "
-                "each device, with DDP or FSDP2"
+                "constraints cannot be used with DataParallel: launch one process for each device, "
+                "with DDP or FSDP2"
             )
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -156,6 +162,7 @@ class Constrained(_Trainer):
         if self._anchor is not None and _internal_call and output_dir:  # a checkpoint
             state = {name: whole(copy).cpu() for name, copy in self._anchor.state_dict().items()}
             if self.args.should_save:
+                Path(output_dir).mkdir(parents=True, exist_ok=True)  # shards are saved only later
                 torch.save(state, Path(output_dir) / _ANCHOR_FILE)
 
     def create_model_card(self, *arguments: Any, **options: Any) -> None:
@@ -176,6 +183,9 @@ class Constrained(_Trainer):
         if not isinstance(inner, COLDQOptimizer):
             inner = self.optimizer = COLDQOptimizer.wrap(inner, **self._coldq_options)
         self.coldq = inner
+        if self.is_fsdp_enabled or any(hasattr(p, "device_mesh") for p in self.model.parameters()):
+            # Gradients that FSDP2 held back would be mixed into a constraint's.
+            self.accelerator.gradient_state.plugin_kwargs["sync_each_batch"] = True
         inner._gatherer.discard()  # training begins again after running out of memory
         return self.optimizer
 
@@ -201,10 +211,20 @@ class Constrained(_Trainer):
 
     def _limits(self, inputs: dict[str, Any], outputs: Any) -> _Constraints:
         try:
-            return self.constraints(self.model, inputs, outputs)
+            with noting() as made:
+                limits = self.constraints(self.model, inputs, outputs)
         except KeyError as error:
             check_column(self, error, inputs)
             raise
+        for name in self._seen.look(made, limits, inputs, self.model.training):
+            warnings.warn(
+                f"constraint {name!r} is evaluated on texts that it was trained on, so its figure "
+                "is not held out, and will not calibrate it. In constraints(), give it other "
+                "texts when model.training is False",
+                ConstraintWarning,
+                stacklevel=2,
+            )
+        return limits
 
     def get_batch_samples(self, *arguments: Any, **options: Any) -> Any:
         batches, count = super().get_batch_samples(*arguments, **options)
@@ -259,7 +279,7 @@ class Constrained(_Trainer):
         self._steered |= own and steered
         if any(sets):
             self.evaluation = worst_of(sets)
-            steered = steered or (own and self._steered)
+            steered = steered or (own and self._steered) or bool(self._seen.flattered)
             self._subject = Subject.of(self.model, self.evaluation, own=own, steered=steered)
 
     def finish(self, eval_dataset: Any = None, **options: Any) -> Evaluation:
@@ -313,7 +333,15 @@ class Constrained(_Trainer):
             return super().prediction_step(model, inputs, *arguments, **options)
         self._padding, self._constrained, given = next(self._paddings), False, copy.copy(inputs)
         result = super().prediction_step(model, inputs, *arguments, **options)
-        if not self._constrained and "labels" in given:  # as with predict_with_generate
+        tangled = self._padding.is_tangled(given) and self._padding.remake is not None
+        # Such a batch is run again without its repeats, and the other ranks keep it company.
+        again = Ranks(None, self.args.device).any(tangled)
+        if tangled:
+            (given,), _ = self._padding.trimmed(given)
+            self._padding = Padding()
+        elif again and self._constrained:
+            self._padding = Padding(real=0)
+        if again or (not self._constrained and "labels" in given):  # as with predict_with_generate
             with torch.no_grad(), self.compute_loss_context_manager():
                 self.compute_loss(model, self._prepare_inputs(given))
         return result
@@ -341,7 +369,9 @@ class Constrained(_Trainer):
             )
         self._record(sets, own=True, steered=bool(needed or self._confidence))
         if self._confidence and self.evaluation:
-            calibrate([self.coldq], self.evaluation, self._confidence)
+            flattered = set().union(*Ranks(None, self.args.device).gather(self._seen.flattered))
+            held_out = {n: f for n, f in self.evaluation.items() if n not in flattered}
+            calibrate([self.coldq], Evaluation(held_out), self._confidence)
         return metrics
 
     def _best_regardless(self) -> float | None:
