@@ -1,6 +1,7 @@
-"""Run by test_distributed.py under torchrun. Prints a line for each check that passes."""
+"""Run by test_distributed.py. It forks two ranks, which go through the checks together."""
 
 import copy
+import multiprocessing
 import os
 import sys
 from contextlib import nullcontext
@@ -12,6 +13,8 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
+import trainer_runs
+from jobs import record
 from reference import descend
 from torch.distributed.checkpoint.state_dict import (
     StateDictOptions,
@@ -24,6 +27,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, init_device_mesh
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader, DistributedSampler
 from training import batches, judge, limit, network, pieces, train, weights, wrapped
 
 from torch_coldq import Anchor, Ball, Box, COLDQOptimizer, Constraint, budgets, evaluate
@@ -233,6 +237,17 @@ def ddp_evaluation_covers_every_ranks_data():
     assert shared.loss == pytest.approx(expected.loss)
 
 
+def ddp_evaluation_counts_packed_samples_once():
+    def limit(row):
+        return Constraint(row.mean(), upper=9, sampled=True, weight=row.numel())
+
+    data = [torch.arange(2.0 + n % 3) + n for n in range(11)]
+    sampler = DistributedSampler(data, shuffle=False)
+    loader = DataLoader(data, 4, sampler=sampler, collate_fn=lambda some: torch.cat(some)[None])
+    found = evaluate(network(), loader, limit)["constraint"]
+    assert found.value == pytest.approx(torch.cat(data).mean().item())
+
+
 def ddp_calibrates_as_one_process_does():
     def go(model, data, held_out, **options):
         def limits(batch):
@@ -361,30 +376,56 @@ def ddp_solves_a_curved_closure():
     )
 
 
-if __name__ == "__main__":
-    dist.init_process_group("gloo", timeout=timedelta(seconds=60))
-    SOLO = [dist.new_group([rank]) for rank in range(2)][dist.get_rank()]
-    shared = (
-        matches_one_process,
-        a_clipped_occasional_term_matches_one_process,
-        a_bad_value_on_one_rank_raises_on_all,
-        resumes_from_a_distributed_checkpoint,
-        resumes_from_one_ranks_full_state,
-        a_large_model_takes_few_small_collectives,
-        an_anchor_is_the_old_model,
-    )
-    checks = [(check, make) for check in shared for make in (ddp, fsdp)]
-    checks += [
-        (check,) for name, check in list(globals().items()) if name.startswith(("ddp_", "fsdp_"))
-    ]
-    if torch.__version__ < "2.7":  # where FSDP2 does not run on the CPU
-        checks = [c for c in checks if fsdp not in c and not c[0].__name__.startswith("fsdp_")]
-    for check, *arguments in checks:
-        check(*arguments)
+def through_a_trainer(name):
+    with trainer_runs.fsdp_on_the_cpu():
+        found = trainer_runs.RUNS[name](folder := Path(sys.argv[1]) / name)
+    folder.mkdir(exist_ok=True)
+    torch.save(found, folder / f"rank {dist.get_rank()}.pt")
+
+
+SHARED = (
+    matches_one_process,
+    a_clipped_occasional_term_matches_one_process,
+    a_bad_value_on_one_rank_raises_on_all,
+    resumes_from_a_distributed_checkpoint,
+    resumes_from_one_ranks_full_state,
+    a_large_model_takes_few_small_collectives,
+    an_anchor_is_the_old_model,
+)
+PLAIN = {f"{m.__name__}_{check.__name__}": (check, m) for check in SHARED for m in (ddp, fsdp)}
+PLAIN |= {name: (f,) for name, f in globals().items() if name.startswith(("ddp_", "fsdp_"))}
+CHECKS = PLAIN | {name: (through_a_trainer, name) for name in trainer_runs.RUNS}
+
+
+def can_run(name):
+    return torch.__version__ >= "2.7" or not name.startswith("fsdp")  # on the CPU
+
+
+def as_rank(rank, names, begun, store):
+    global SOLO
+    os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE="2", LOCAL_WORLD_SIZE="2")
+    dist.init_process_group("gloo", store.as_uri(), timedelta(seconds=60), 2, rank)
+    SOLO = [dist.new_group([each]) for each in range(2)][rank]
+    for name in names:
+        if rank == 0:
+            begun.value += 1
+        if not record(name, *CHECKS[name]):
+            return
         dist.barrier()
-        if dist.get_rank() == 0:
-            print("passed", check.__name__, *(make.__name__ for make in arguments), flush=True)
-    dist.destroy_process_group()
-    # While anything holds a group, as FSDP2's meshes do, gloo's threads outlive that call. One that
-    # frees a tensor while Python is shutting down aborts the process, so skip the shutdown.
-    os._exit(0)
+
+
+if __name__ == "__main__":
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    os.environ.update(GLOO_SOCKET_IFNAME=loopback, MASTER_ADDR="127.0.0.1")
+    names = [n for n in CHECKS if can_run(n) and all(word in n for word in sys.argv[2:])]
+    context = multiprocessing.get_context("fork")  # so that the imports are paid for once
+    begun = context.Value("i", 0)
+    # A failure leaves the ranks out of step, so a new pair takes the checks after it.
+    while (start := begun.value) < len(names):
+        given = names[start:], begun, Path(sys.argv[1]).absolute() / f"store {start}"
+        ranks = [context.Process(target=as_rank, args=(rank, *given)) for rank in range(2)]
+        for process in ranks:
+            process.start()
+        for process in ranks:
+            process.join()
+        assert begun.value > start, "the ranks could not start"

@@ -70,3 +70,19 @@ def test_a_model_over_several_devices():
     assert {call.args[1] for call in module().set_rng_state.call_args_list} == {
         p.device for p in params
     }
+
+
+def test_activations_that_come_back_from_the_host_only_once_name_the_remedy():
+    optimizer, host = (
+        COLDQOptimizer.wrap(torch.optim.Adam((model := nn.Linear(2, 1)).parameters())),
+        {},
+    )
+
+    def offload(tensor):
+        host[key := object()] = tensor.detach()
+        return key
+
+    with torch.autograd.graph.saved_tensors_hooks(offload, host.pop):
+        logits = model(torch.randn(8, 2))
+    with pytest.raises(RuntimeError, match="offloaded activations.*second_pass=False"):
+        update(optimizer, logits.mean(), budgets.positive_rate(logits, bound=0.1))

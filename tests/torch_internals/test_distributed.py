@@ -1,49 +1,52 @@
 """DDP, FSDP2 and torch.distributed.checkpoint."""
 
-import os
-import socket
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
+import ranks_job
 import torch
 import torch.distributed.checkpoint as dcp
+import trainer_runs
+from jobs import Job
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from training import batches, network, plain_run, train, with_closures, wrapped
 
 from torch_coldq import COLDQExpertOptimizer, COLDQOptimizer
 
-pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:torch.distributed is disabled"),
+    pytest.mark.xdist_group("ranks"),
+]
 
 
-def test_two_ranks(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    command += ["--master-addr=127.0.0.1", f"--master-port={port}"]
-    result = subprocess.run(
-        [*command, Path(__file__).with_name("ranks_job.py"), tmp_path],
-        env=os.environ
-        | {
-            "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-            "PYTHONPATH": str(Path(__file__).parents[1]),
-        },
-        capture_output=True,
-        text=True,
-        timeout=400,
-    )
-    assert result.returncode == 0, result.stdout + result.stderr
-    if torch.__version__ < "2.7":
-        pytest.skip("the checks of DDP passed, but FSDP2 on the CPU needs torch 2.7")
-    assert result.stdout.count("passed") == 24
+@pytest.fixture(scope="module")
+def job(tmp_path_factory):
+    return Job(ranks_job.__file__, tmp_path_factory.mktemp("ranks"))
 
-    # The checkpoint that two shards saved after 15 steps goes on in one process.
+
+def assert_passed(job, check):
+    if not ranks_job.can_run(check):
+        pytest.skip("FSDP2 on the CPU needs torch 2.7")
+    job.assert_passed(check, processes=2)
+
+
+@pytest.mark.parametrize("check", ranks_job.PLAIN)
+def test_on_two_ranks(job, check):
+    assert_passed(job, check)
+
+
+@pytest.mark.parametrize("run", trainer_runs.RUNS)
+def test_a_trainer_on_two_ranks_equals_one_process(job, run, tmp_path):
+    assert_passed(job, run)
+    first, second = (torch.load(job.folder / run / f"rank {rank}.pt") for rank in range(2))
+    torch.testing.assert_close(first, second, atol=0, rtol=0)
+    torch.testing.assert_close(first, trainer_runs.RUNS[run](tmp_path), atol=1e-5, rtol=1e-3)
+
+
+def test_what_two_shards_saved_goes_on_in_one_process(job):
+    assert_passed(job, "fsdp_resumes_from_a_distributed_checkpoint")
     data, optimizer = batches(16), wrapped(model := network())
     states = dict(zip("01", get_state_dict(model, optimizer), strict=True))
     planner = dcp.DefaultLoadPlanner(allow_partial_load=True)
-    dcp.load(states, checkpoint_id=tmp_path / "fsdp", planner=planner)
+    dcp.load(states, checkpoint_id=job.folder / "fsdp", planner=planner)
     set_state_dict(model, optimizer, model_state_dict=states["0"], optim_state_dict=states["1"])
     torch.testing.assert_close(
         train(model, optimizer, data[15:]), plain_run(data), atol=1e-7, rtol=0
