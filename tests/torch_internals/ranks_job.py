@@ -237,6 +237,16 @@ def ddp_evaluation_covers_every_ranks_data():
     assert shared.loss == pytest.approx(expected.loss)
 
 
+def fsdp_anchors_notice_a_frozen_shard_change():
+    (model := network())[0].requires_grad_(False)
+    anchor, x = Anchor(model), DATA[0][0]
+    fsdp(model)
+    assert torch.equal(anchor(x), network()(x))
+    model[0].weight.to_local().data[0, 0] += 0.01
+    with pytest.raises(RuntimeError, match="0.weight was frozen"):
+        anchor(x)
+
+
 def ddp_evaluation_counts_packed_samples_once():
     def limit(row):
         return Constraint(row.mean(), upper=9, sampled=True, weight=row.numel())

@@ -105,7 +105,7 @@ class Passes:
 
     def start(self) -> Point:
         """The first pass. It refuses what cannot be finished, at the first batch that shows it."""
-        tally, sizes = _Tally(), {}
+        tally, sizes = _Tally(), dict[str, int]()
         with self.ranks.together(np.zeros(2)) as meeting, self._running(graph=False):
             for batch, loss, constraints in self._judged():
                 sizes |= self._sizes(constraints)
@@ -174,9 +174,9 @@ class Passes:
         if not meeting.numbers[count]:
             raise ValueError("training is empty: give it the batches that the model learned from")
         with torch.autocast(self.params[0].device.type, enabled=False):
-            for rows, squares in zip(gradients.rows, gradients.squares, strict=True):
-                self.ranks.sum_(squares), self.ranks.sum_(rows)
-                rows[:-2] /= to_device(np.where(meeting.numbers, meeting.numbers, 1), rows)[:, None]
+            for sums, squares in zip(gradients.rows, gradients.squares, strict=True):
+                self.ranks.sum_(squares), self.ranks.sum_(sums)
+                sums[:-2] /= to_device(np.where(meeting.numbers, meeting.numbers, 1), sums)[:, None]
             span = Span(gradients, origin)
         if not span.gram[:-2, :-2].any():
             raise ValueError(

@@ -16,7 +16,6 @@ from torch import Tensor, nn
 from .._arrays import fetch, moved
 
 _DTYPES = torch.float16, torch.bfloat16, torch.float32, torch.float64
-_ARRAYS = "products", "slack"
 _FINEST = 1e-5  # above what another order of summing changes in float32
 
 
@@ -105,13 +104,16 @@ def _mark(param: Tensor) -> _Mark:
 def _following(mark: _Mark, param: Any) -> _Mark:
     """For the weight as it now lies."""
     if mark.products.device != param.device:
-        mark = replace(mark, **{k: getattr(mark, k).to(param.device) for k in _ARRAYS})
+        products, slack = (each.to(param.device) for each in (mark.products, mark.slack))
+        mark = replace(mark, products=products, slack=slack)
     if hasattr(param, "device_mesh") and not mark.sharded:
         from torch.distributed.tensor import distribute_tensor
 
         layout = param.device_mesh, param.placements
-        own = {key: distribute_tensor(getattr(mark, key), *layout).to_local() for key in _ARRAYS}
-        mark = replace(mark, sharded=True, **own)
+        products, slack = (
+            distribute_tensor(each, *layout).to_local() for each in (mark.products, mark.slack)
+        )
+        mark = replace(mark, sharded=True, products=products, slack=slack)
     if torch.finfo(param.dtype).eps > torch.finfo(mark.dtype).eps:
         # Small numbers underflow in float16.
         mark = replace(mark, dtype=param.dtype, slack=mark.slack + torch.finfo(param.dtype).tiny)
