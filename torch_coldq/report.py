@@ -29,7 +29,7 @@ _HEADINGS = {
     "price": "price",
     "age": "steps ago",
 }
-_OPTIONAL = "held_out", "aim_lower", "aim_upper", "broken", "price"
+_OPTIONAL = "held_out", "aim_lower", "aim_upper", "broken"
 
 
 def _filled(number: float) -> Any:
@@ -90,12 +90,14 @@ class Report(dict[str, Status]):
         """The finite figures as {"constraints/name/field": float}, for a logger.
 
         The entries of a constraint with several are "name/0", "name/1" and so on. An error or
-        an age of 0 is left out.
+        an age of 0 is left out, and so is the price of an exact constraint.
         """
-        keys = [column.name for column in fields(Status) if column.name != "age"]
+        keys = [column.name for column in fields(Status) if column.name not in ("price", "age")]
         figures = _scalars(
             prefix, self, keys, lambda k, n: n > 0 if k == "error" else math.isfinite(n)
         )
+        priced = {name: status for name, status in self.items() if _is_priced(status)}
+        figures |= _scalars(prefix, priced, ["price"], lambda _, n: math.isfinite(n))
         return figures | {f"{prefix}{name}/age": float(s.age) for name, s in self.items() if s.age}
 
     def __repr__(self) -> str:
@@ -104,6 +106,8 @@ class Report(dict[str, Status]):
         for key in _OPTIONAL:
             if not any(getattr(status, key).isfinite().any() for status in self.values()):
                 keys.remove(key)
+        if not any(map(_is_priced, self.values())):
+            keys.remove("price")
         if not any(status.age for status in self.values()):
             keys.remove("age")
         cells = {}
@@ -114,6 +118,11 @@ class Report(dict[str, Status]):
             cells[name] = [[f"{n:.4g}" for n in line] for line in torch.stack(columns, 1).tolist()]
         urgency = {name: status.violation.flatten().tolist() for name, status in self.items()}
         return _table([_HEADINGS[key] for key in keys], cells, self.names, urgency)
+
+
+def _is_priced(status: Status) -> bool:
+    """Sampled or indexed. An exact constraint's multiplier is steady, and says much the same."""
+    return bool(status.error.any() or status.broken.isfinite().any())
 
 
 class _Result(NamedTuple):
