@@ -61,7 +61,7 @@ def speed() -> None:
     print_table(["Limits", *(f"{name}, ms" for name in contenders)], rows)
 
 
-def main() -> None:
+def main(seeds: int = 1) -> None:
     task = every_image()
     settings = product((1e-5, 1e-4, 1e-3), (0.1, 0.9), (0.1, 1.0), (0, task.slack))
     grids: dict[str, dict[str, Method]] = {
@@ -73,9 +73,11 @@ def main() -> None:
             for s in settings
         },
     }
-    ours, rows = quality.scores(every_image, {"": methods.coldq})[""], []
+    runs = [quality.scores(every_image, {"": methods.coldq}, seed) for seed in range(seeds)]
+    ours, rows = quality.mean(runs)[""], []
     for name, grid in grids.items():
-        theirs = list(quality.scores(every_image, grid).values())
+        runs = [quality.tuned(every_image, grid, seed) for seed in range(seeds)]
+        theirs = list(quality.mean(runs).values())
         best, ratio = quality.frontier(theirs, ours.loss), quality.ratio(theirs, ours, task.slack)
         figures = ours.loss, ours.violation, best, ratio, min(point.loss for point in theirs)
         rows.append([name, *(f"{figure:.3g}" for figure in figures)])

@@ -99,16 +99,21 @@ def barrier(base: Optimizer, slack: float = 0, **options: Any) -> Step:
     return step
 
 
-def peers(task: Task) -> dict[str, Method]:
-    """Cooper's settings for this task, by name."""
+def peers(task: Task, half: int | None = None) -> dict[str, Method]:
+    """Cooper's settings for this task, by name.
+
+    Each `half`, 0 or 1, has every rate with every method, and gives them the two aims by turns.
+    """
     rate, grid = task.dual_rate, dict[str, Method]()
     terms: list[dict[str, float]] = [{}, {"penalty": 30}, {"penalty": 300}, {"kp": 100}]
-    for factor, term, slack in product((0.1, 1, 10, 100), terms, dict.fromkeys([0, task.slack])):
-        setting = {
-            "lr": factor * rate,
-            **{k: v * rate for k, v in term.items()},
-            "slack": slack,
-        }
-        name = ", ".join(f"{key} {value:.3g}" for key, value in setting.items())
-        grid[name] = functools.partial(lagrangian, **setting)
+    aims = list(dict.fromkeys([task.slack, 0]))
+    for (i, factor), (j, term) in product(enumerate((0.1, 1, 10, 100)), enumerate(terms)):
+        for slack in aims if half is None else [aims[(i + j + half) % len(aims)]]:
+            setting: dict[str, Any] = {
+                "lr": factor * rate,
+                **{k: v * rate for k, v in term.items()},
+                "slack": slack,
+            }
+            name = ", ".join(f"{key} {value:.3g}" for key, value in setting.items())
+            grid[name] = functools.partial(lagrangian, **setting)
     return grid

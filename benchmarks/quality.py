@@ -3,19 +3,19 @@
 import itertools
 import json
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from examples.output import FOLDER, in_parallel, panels, print_table, save
-from torch_coldq._sampled.sketch import SIZE
 
 from .methods import coldq, peers
 from .tasks import TASKS, Method, Score, Task, run
 
-OURS: dict[str, Method] = {"COLDQ": coldq, "one pass": partial(coldq, second_pass=False)}
+OURS: dict[str, Method] = {"COLDQ": coldq, "One pass": partial(coldq, second_pass=False)}
+_MARKS = ("k*", 14), ("C1P", 9)
 
 
 def score(make: Callable[[], Task], method: Method, seed: int) -> Score:
@@ -24,20 +24,25 @@ def score(make: Callable[[], Task], method: Method, seed: int) -> Score:
         return run(make, method, seed)
 
 
-def scores(make: Callable[[], Task], methods: dict[str, Method]) -> dict[str, Score]:
-    """Each method's mean over the seeds."""
-    seeds = 1 if make.__name__ == "forgetting" else 2
-    jobs = [(make, method, seed) for method in methods.values() for seed in range(seeds)]
-    means = np.reshape(in_parallel(score, jobs, make.__name__), (len(methods), seeds, 2)).mean(1)
-    return {name: Score(*mean) for name, mean in zip(methods, means, strict=True)}
+def scores(make: Callable[[], Task], methods: dict[str, Method], seed: int) -> dict[str, Score]:
+    jobs = [(make, method, seed) for method in methods.values()]
+    return dict(zip(methods, in_parallel(score, jobs, make.__name__), strict=True))
 
 
-def tuned(make: Callable[[], Task]) -> list[Score]:
-    """Cooper's scores, which are most of the work, and so are kept in out/cooper."""
-    if not (file := FOLDER / "cooper" / f"{make.__name__}.json").exists():
+def tuned(make: Callable[[], Task], grid: dict[str, Method], seed: int) -> dict[str, Score]:
+    """A peer's scores, which are most of the work, and so are kept in out/peers."""
+    file = FOLDER / "peers" / f"{make.__name__}-{seed}.json"
+    known = json.loads(file.read_text()) if file.exists() else {}
+    if missing := {name: method for name, method in grid.items() if name not in known}:
+        known |= scores(make, missing, seed)
         file.parent.mkdir(parents=True, exist_ok=True)
-        file.write_text(json.dumps(scores(make, peers(make()))))
-    return [Score(*pair) for pair in json.loads(file.read_text()).values()]
+        file.write_text(json.dumps(known))
+    return {name: Score(*known[name]) for name in grid}
+
+
+def mean(runs: list[dict[str, Score]]) -> dict[str, Score]:
+    """Each method's mean over the seeds."""
+    return {name: Score(*np.mean([run[name] for run in runs], 0)) for name in runs[0]}
 
 
 def frontier(points: list[Score], loss: float) -> float:
@@ -80,11 +85,9 @@ def draw(axis: Any, task: str, theirs: list[Score], ours: dict[str, Score], leas
     highest = max(middle, *(point.loss for point in ours.values()))
     losses = np.linspace(lowest, highest, 200)
     axis.plot(losses, [max(frontier(theirs, x), least) for x in losses], label="Cooper's frontier")
-    for label, points, style, size in [
-        ("Cooper's settings", theirs, "C0o", 4),
-        ("COLDQ, second_pass=False", [ours["one pass"]], "C1P", 9),
-        ("COLDQ", [ours["COLDQ"]], "k*", 14),
-    ]:
+    marks = [("Cooper's settings", theirs, "C0o", 4)]
+    marks += [(way, [ours[way]], *mark) for way, mark in zip(ours, _MARKS, strict=False)]
+    for label, points, style, size in marks:
         violations = [max(point.violation, least) for point in points]
         axis.plot([point.loss for point in points], violations, style, ms=size, label=label)
     lowest = min(lowest, *(point.loss for point in ours.values()))
@@ -94,25 +97,28 @@ def draw(axis: Any, task: str, theirs: list[Score], ours: dict[str, Score], leas
     axis.locator_params(axis="x", nbins=5)
 
 
-def main() -> None:
-    (figure, axes), rows = panels(3, len(TASKS) // 3 + 1), []
-    ratios: dict[bool, list[list[float]]] = {False: [], True: []}
-    for (name, make), axis in zip(TASKS.items(), axes, strict=False):
-        task, theirs, found = make(), tuned(make), scores(make, OURS)
+def main(names: Sequence[str] = tuple(TASKS), seeds: int = 1, half: int | None = None) -> None:
+    (figure, axes), rows, ratios = panels(3, len(names) // 3 + 1), [], []
+    for name, axis in zip(names, axes, strict=False):
+        make = TASKS[name]
+        task = make()
+        grid = peers(task, half)
+        theirs = list(mean([tuned(make, grid, seed) for seed in range(seeds)]).values())
+        found = mean([scores(make, OURS, seed) for seed in range(seeds)])
         size = sum(p.numel() for group in task.base.param_groups for p in group["params"])
         ours, usual = found["COLDQ"], median(theirs)
         own = [ratio(theirs, found[way], task.slack) for way in OURS]
-        ratios[size > SIZE].append(own := [*own, ratio([usual], ours, task.slack)])
+        ratios.append(own := [*own, ratio([usual], ours, task.slack)])
         paid = f"{overpaid(theirs, ours):.0%}", f"{(ours.loss - usual.loss) / abs(usual.loss):+.0%}"
         figures = f"{size:,}", f"{ours.loss:.4g}", f"{ours.violation:.2g}"
         rows.append([name, *figures, *(f"{r:.1f}" for r in own), *paid])
         draw(axis, name, theirs, found, task.slack / 100 or 1e-5)
-    for large, own_ratios in ratios.items():
-        means = (f"{r:.1f}" for r in np.exp(np.log(own_ratios).mean(0)))
-        rows.append(["geometric mean", f"{'>' if large else '≤'} {SIZE:,}", "", "", *means, "", ""])
-    headings = "Task, Weights, Loss, Violation, Ratio, One pass, Median, Overpaid, Loss over median"
-    print_table(headings.split(", "), rows)
-    for axis in axes[len(TASKS) :]:
+    summaries = {"worst": np.min(ratios, 0), "geometric mean": np.exp(np.log(ratios).mean(0))}
+    for label, summary in summaries.items():
+        rows.append([label, "", "", "", *(f"{r:.1f}" for r in summary), "", ""])
+    headings = "Task", "Weights", "Loss", "Violation", *(f"Ratio: {way}" for way in OURS)
+    print_table([*headings, "Median", "Overpaid", "Loss over median"], rows)
+    for axis in axes[len(names) :]:
         axis.axis("off")
     axes[-1].legend(*axes[0].get_legend_handles_labels(), loc="center", frameon=False)
     save(figure, "quality")
