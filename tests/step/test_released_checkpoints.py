@@ -49,9 +49,10 @@ def test_an_old_checkpoint_trains_on(version, name):
     optimizer = make(model)
     model.load_state_dict(saved["model"])
     optimizer.load_state_dict(saved["optimizer"])
-    report = optimizer.report()
-    price = {"constraints/constraint/price": s.price.item() for s in report.values()}
-    assert report.scalars() | (price if version > 3 and name != "wrap" else {}) == saved["report"]
+    scalars = optimizer.report().scalars()
+    if version == 4 and name != "wrap":  # these files have an exact constraint's price too
+        scalars["constraints/constraint/price"] = optimizer.report()["constraint"].price.item()
+    assert scalars == saved["report"]
     assert_identical(optimizer.state_dict()["state"], saved["optimizer"]["state"])
     if (version, name) != (1, "wrap"):  # whose sampled constraints were solved, not priced
         torch.testing.assert_close(
