@@ -1,6 +1,7 @@
 """P_t after a base optimizer's step: a correction in that optimizer's own metric."""
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
@@ -44,13 +45,10 @@ def _shorten(solution: Solution, z: Tensor, metric: Tensor, unit: float, round: 
     """Cap the solution's distance from the base's own step. Returns whether it was too long."""
     assert solution.point is not None
     inverse = metric.reciprocal().nan_to_num_(posinf=0)
-
-    def squared(vector: Tensor) -> float:
-        return float(round.ranks.over_shards(vector.square_().mul_(inverse).sum()))
-
     z = round.project(z, metric)
-    allowed = _CAP**2 * max(unit, squared(z - round.start))
-    length = squared(solution.point - z)
+    squares = [(z - end).square_().mul_(inverse).sum() for end in (round.start, solution.point)]
+    own, length = round.ranks.over_shards(torch.stack(squares)).tolist()  # in one wait
+    allowed = _CAP**2 * max(unit, own)
     if length <= allowed:
         return False
     share = (allowed / length) ** 0.5
