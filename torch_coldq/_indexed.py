@@ -33,6 +33,7 @@ _FORCE = {False: 10.0, True: 4.0}  # prices of γ give a term this many times th
 _LEAST = 1 / 4  # of γ, that a price may reach however SGD swings
 _FEWEST = 1 / 4  # of a step's limits, among which γ's term is shared. So outliers cannot rule
 _MARGIN = 0.5  # of the usual miss of a priced value, by which it is aimed inside
+_SGD_MISS = 0.3  # of a miss, that counts under SGD, whose lower gain makes misses large
 _RATE, _MISS_RATE, _SIZE_RATE = 0.02, 0.05, 0.2  # of the running means
 _ARRAYS = "queues", "violations", "multipliers"
 
@@ -142,7 +143,8 @@ class Ledger:
             self.distance += rate * float(np.median(abs(finite)) - self.distance)
             self.active += rate * (len(misses) - self.active)
         if len(misses):
-            self.miss += _MISS_RATE * float(np.median(misses) - self.miss)
+            miss = float(np.median(misses)) * (_SGD_MISS if response.proportional else 1)
+            self.miss += _MISS_RATE * (miss - self.miss)
         self._measure(prices, response)
         self.unwritten = index, self._queue(index, excess) | {"multipliers": multipliers}
         return paid

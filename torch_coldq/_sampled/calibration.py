@@ -26,7 +26,7 @@ _WANDER_RATE = 0.5  # the most that one move counts for, however rare the evalua
 _OUTLIER = 4  # standard errors, at which a move is clipped before it counts as wander
 _LAG = 1  # standard errors: the most lag that is made up for, since an aim may be out of reach
 MOST_MARGIN = 0.8  # of the room inside a limit, that the margin may take
-_SPARE = 0.05  # of that room, which an aim must leave: no price takes a rate all the way to 0
+_SPARE = 0.001  # of that room, which an aim must leave: no price takes a rate all the way to 0
 _NEAR = 4  # standard errors from a limit, within which an entry may be the one to break it
 _PATIENCE = 200, 3  # steps and evaluations beyond a limit, before overfitting is named
 
