@@ -374,10 +374,6 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
             self._settings.update(settings)
             self._pricer.margin, self._pricer.reuse = margin, reuse
 
-    @property
-    def _pricing(self) -> History:
-        return self._history
-
     def __getstate__(self) -> dict[str, Any]:
         # Like torch's own optimizers, a copy leaves hooks and a scheduler's patch behind.
         return {k: v for k, v in vars(self).items() if k != "step" and not k.endswith("_hooks")}

@@ -36,18 +36,20 @@ class OwnPasses:
         self, readings: dict[str, Reading], loss: Tensor, weights: Weights
     ) -> list[tuple[str, ...]]:
         """The sampled constraints' graphs that are not the loss's, and take a pass of ours."""
-        teams: dict[tuple[str, ...], set[graph.Node]] = {}
+        graphs: dict[tuple[str, ...], set[graph.Node]] = {}
         for name, reading in readings.items():
             if reading.spec.sampled:
                 nodes = _inner_nodes(reading.value)
-                joined = [team for team, theirs in teams.items() if nodes & theirs]
-                teams[tuple(sorted(sum(joined, (name,))))] = nodes.union(*map(teams.pop, joined))
+                joined = [names for names, theirs in graphs.items() if nodes & theirs]
+                graphs[tuple(sorted(sum(joined, (name,))))] = nodes.union(*map(graphs.pop, joined))
         shared = _inner_nodes(loss)
         return [
-            team
-            for team, nodes in teams.items()
+            names
+            for names, nodes in graphs.items()
             if not (
-                nodes & shared or self._refused & set(team) or any(map(graph.needs_backward, nodes))
+                nodes & shared
+                or self._refused & set(names)
+                or any(map(graph.needs_backward, nodes))
             )
         ]
 

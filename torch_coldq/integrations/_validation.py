@@ -39,7 +39,7 @@ def calibrate(optimizers: Iterable[Any], evaluation: Evaluation, confidence: flo
     for optimizer in optimizers:
         if isinstance(optimizer, RoundOptimizer):
             pairs = ((n, f) for n, f in evaluation.items() if f.broken is None)
-            own = {n: f for n, f in pairs if optimizer._pricing.tracked(n) is not None}
+            own = {n: f for n, f in pairs if optimizer._history.tracked(n) is not None}
             if own:
                 optimizer.calibrate(Evaluation(own), confidence=confidence)
 
