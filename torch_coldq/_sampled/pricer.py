@@ -208,9 +208,9 @@ class Pricer:
         step = step if plan.sketch.whole else plan.sketch.counts * step
         columns = zip(shared.means.dot(step).tolist(), plan.charged, plan.lags, strict=True)
         for one in tracked.values():
-            smooth = bool(one.spec and one.spec.smooth)
+            assert one.spec is not None
             for row, (velocity, price, lag) in zip(one.rows, columns, strict=False):
-                row.follow(velocity, price, lag, base.beta, smooth)
+                row.follow(velocity, price, lag, base.beta, one.spec)
         trail = shared.metric.trail
         shared.metric.trail = trail + 2 / (self.reuse + 1) * (step - trail)
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from .._reading import Spec
 from .._records import copied, restored, running
 from .filter import SLOPE_RANGE, Estimate
 from .order import Order
@@ -113,7 +114,7 @@ class Row:
             usual = running(self.usual, weight, 1 / RAREST, self.steps)
             self.usual = max(usual, self.estimate.residual_weight / RAREST)
 
-    def follow(self, velocity: float, price: float, lag: float, beta: float, smooth: bool) -> None:
+    def follow(self, velocity: float, price: float, lag: float, beta: float, spec: Spec) -> None:
         """Follow a step with J̄·Δx = velocity, taken at this price and with momentum β.
 
         The running means shorten while the value is `lag` standard errors off its aim. Such a miss
@@ -125,7 +126,7 @@ class Row:
         )
         self.mean_price += rate * (price - self.mean_price)
         self.velocity = velocity
-        self.estimate.predict(velocity, smooth)
+        self.estimate.predict(velocity, spec.smooth, spec.kind in ("rates", "counts"))
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {part: vars(getattr(self, part)) for part in _PARTS}
