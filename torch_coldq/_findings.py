@@ -137,6 +137,7 @@ class Evaluation(dict[str, Finding]):
     """
 
     loss: float | None = None
+    _params: frozenset[int] = frozenset()  # the ids of the evaluated model's, if known
 
     @property
     def verdict(self) -> str:

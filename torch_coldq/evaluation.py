@@ -69,6 +69,7 @@ def evaluate(
                 tally.add(*(given if isinstance(given, tuple) else (None, given)))
     if not (evaluation := tally.result(ranks, confidence)):
         raise ValueError("there is nothing to evaluate: no batch gave a constraint")
+    evaluation._params = frozenset(map(id, model.parameters()))
     return evaluation
 
 

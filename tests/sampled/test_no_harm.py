@@ -118,6 +118,14 @@ def test_an_aim_stays_where_a_rate_can_be():
     assert 0 < optimizer.report()["constraint"].aim_upper < 0.05
 
 
+def test_calibrating_on_averaged_weights_is_named():
+    model, optimizer = trained(lambda z, _: budgets.positive_rate(z, bound=0.2), 5)
+    mean, data = optim.swa_utils.AveragedModel(model), torch.randn(5, 200, 4)
+    found = evaluate(mean, data, lambda x: budgets.positive_rate(mean(x), bound=0.2))
+    with pytest.warns(ConstraintWarning, match="other weights.*finish"):
+        optimizer.calibrate(found)
+
+
 def test_a_bypassed_step_is_named_but_accumulation_is_not():
     base = optim.SGD([x := variable([0.0])], 0.1)
     optimizer = COLDQOptimizer.wrap(base)

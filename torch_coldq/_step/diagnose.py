@@ -207,6 +207,17 @@ def _unmet(history: History, name: str, spec: Spec, result: _Result) -> str:
     )
 
 
+def of_evaluation(evaluation: object, weights: Weights) -> Found:
+    """FSDP2 swaps a model's parameters in and out, so there nothing can be told."""
+    evaluated = getattr(evaluation, "_params", None)
+    if evaluated and weights.mesh is None and evaluated.isdisjoint(map(id, weights.params)):
+        yield "other weights", (
+            "calibrate was given the evaluation of other weights than this optimizer's. Averaged "
+            "weights follow training late, which sets it swinging. Evaluate the model that is "
+            "being trained, and call finish on the average at the end"
+        )  # fmt: skip
+
+
 def of_calibration(name: str, calibration: Calibration, seen: Seen, needed: np.ndarray) -> Found:
     """`needed` is the margin that the held-out data's error alone calls for."""
 

@@ -12,11 +12,14 @@ from .._records import copied
 from .._sampled import calibration
 from .._sampled.calibration import Seen
 from .._torch.ranks import Ranks
+from .._torch.weights import Weights
 from . import diagnose
 from .history import History
 
 
-def calibrate(evaluation: Any, confidence: float, history: History, ranks: Ranks) -> list[str]:
+def calibrate(
+    evaluation: Any, confidence: float, history: History, weights: Weights, ranks: Ranks
+) -> list[str]:
     """Store the new calibrations, all or none. Returns the warnings."""
     with ranks.together() as meeting:
         confidence = check_confidence("confidence", confidence)
@@ -48,6 +51,7 @@ def calibrate(evaluation: Any, confidence: float, history: History, ranks: Ranks
         messages += diagnose.unheard(
             new, diagnose.of_calibration(name, own, seen[name], needed[name])
         )
+    messages += diagnose.unheard(new, diagnose.of_evaluation(evaluation, weights))
     history.become(new, {})
     return messages
 

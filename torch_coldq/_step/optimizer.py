@@ -153,8 +153,8 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
                 errors are used: the limits are those given in training.
             confidence: The chance that all its limits hold for the final model, on new data.
         """
-        ranks = self._gatherer.ranks(self._gatherer.weights(self.param_groups))
-        for message in calibrate(evaluation, confidence, self._history, ranks):
+        ranks = self._gatherer.ranks(weights := self._gatherer.weights(self.param_groups))
+        for message in calibrate(evaluation, confidence, self._history, weights, ranks):
             warnings.warn(message, ConstraintWarning, stacklevel=2)
 
     @torch.compiler.disable
