@@ -1,5 +1,6 @@
 """All that is kept of one row, other than J̄ itself."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -126,7 +127,8 @@ class Row:
         )
         self.mean_price += rate * (price - self.mean_price)
         self.velocity = velocity
-        self.estimate.predict(velocity, spec.smooth, spec.kind in ("rates", "counts"))
+        capped = spec.kind == "rates" and spec.limits[0, 0] == -math.inf
+        self.estimate.predict(velocity, spec.smooth, capped)
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {part: vars(getattr(self, part)) for part in _PARTS}
