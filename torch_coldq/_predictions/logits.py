@@ -20,6 +20,10 @@ from .batch import as_tensor, is_number_below, precise, require
 
 Classes = int | Sequence[int] | None
 
+# A hard prediction has no gradient, so sigmoid(score / WIDTH) stands in for it. A width of 1 drags
+# on cases that are far from the threshold, which costs loss. The width does not follow the batch,
+# so that micro-batches and ranks add up to one batch.
+WIDTH = 0.3
 IGNORED = -100  # a label that does not count
 # Operations that only rearrange, cast or pick from a tensor, by the start of their node's name.
 PASSIVE = tuple(
@@ -33,7 +37,7 @@ _FEWEST_ROWS = 8  # of labels that each sum to 1, before those are taken for one
 class Predictions(NamedTuple):
     """A binary classifier has one row, for the positive class."""
 
-    soft: Tensor  # probabilities, with the graph
+    soft: Tensor  # The smooth stand-in for `hard`, with the graph.
     hard: Tensor
     seen: Tensor  # the positions that count: one row for all the classes, or one for each label
     truth: Tensor  # which positions have each row's class as their label, if there are labels
@@ -102,14 +106,14 @@ def predict(
         logits = pad(logits, (0, 0, 1, 0))  # the logit for "no" is 0
     chosen, index = _chosen(classes, len(logits), given.device)
     if not multilabel and (len(logits) > 2 or (len(logits) == 2 and both) or classes is not None):
-        soft, hard = logits.T.softmax(1).T, logits.argmax(0) == index[:, None]
+        soft, hard = (logits.T / WIDTH).softmax(1).T, logits.argmax(0) == index[:, None]
         soft = soft if classes is None else soft[index]
         truth = truth if labels is None else numbers.long() == index[:, None]
     else:
         scores = logits[1:] - logits[:1] if exclusive else logits
         if classes is not None:
             scores, seen, truth = (t.expand_as(logits)[index] for t in (scores, seen, truth))
-        soft, hard = scores.sigmoid(), scores > 0
+        soft, hard = (scores / WIDTH).sigmoid(), scores > 0
     noun = "label" if multilabel else "class"
     source = describe(given, axis, exclusive, multilabel is None)
     return Predictions(
