@@ -17,6 +17,7 @@ from .linearisation import Linearisation
 from .round import Outcome
 
 _DECAY, _RATE = 0.01, 0.03  # so the price is at most 3 times the corrections' multiplier
+_RELEASE = 0.2  # The price fades this fast in a step with no correction, or it would overshoot.
 _ROUNDING = 0.01  # a smaller share of a correction is no sign of curvature
 
 
@@ -40,7 +41,7 @@ class Integral:
         solution = outcome.solution
         missed = np.maximum(linear.violation.sum(0) - self.foreseen, 0)
         share = min(abs(solution.multipliers) @ missed / (solution.squared_length or np.inf), 1)
-        prices = (1 - _DECAY) * self.prices
+        prices = self.prices * (1 - np.where(solution.multipliers == 0, _RELEASE, _DECAY))
         if share > _ROUNDING:
             prices += _RATE * share * solution.multipliers
         foreseen = violation(solution.values, linear.limits).sum(0)
