@@ -33,7 +33,7 @@ _OPTIONAL = "held_out", "aim_lower", "aim_upper", "broken"
 
 
 def _filled(number: float) -> Any:
-    return field(default_factory=lambda: torch.tensor(number, dtype=torch.float64))
+    return field(default_factory=lambda: torch.tensor(number, dtype=torch.float64, device="cpu"))
 
 
 @dataclass(frozen=True, eq=False)
