@@ -30,6 +30,9 @@ _WIDTH = 0.2  # w, over the usual distance of a value from its limit
 _GAIN = 0.5  # of an excess, that ρ undoes in a step. With momentum β, 1 / (1 − β) times that
 _INTEGRAL = 0.3  # κ / (1 − β). Above 1, momentum would make the integral unstable
 _FORCE = {False: 10.0, True: 4.0}  # prices of γ give a term this many times the loss's gradient
+# A limit pushes only when it is visited. If visits are over this many steps apart, γ rises with the
+# interval, by up to the same factor. SGD could not bear that.
+_OFTEN = 4
 _LEAST = 1 / 4  # of γ, that a price may reach however SGD swings
 _FEWEST = 1 / 4  # of a step's limits, among which γ's term is shared. So outliers cannot rule
 _MARGIN = 0.5  # of the usual miss of a priced value, by which it is aimed inside
@@ -168,6 +171,8 @@ class Ledger:
             unit = unit if 0 < unit < 1e30 else 1.0  # no gradient gives no units
             self.calm = response.calm
             self.floor = _FORCE[response.proportional] * response.caution * unit
+            if not response.proportional:
+                self.floor *= min(max(len(self.queues) / len(prices) / _OFTEN, 1), _OFTEN)
 
     def _queue(self, index: np.ndarray, excess: np.ndarray) -> dict[str, np.ndarray]:
         queues, before = self.queues[index], self.violations[index]
