@@ -99,6 +99,7 @@ class Reading(NamedTuple):
     indexed: tuple[np.ndarray, int] | None = None  # which of how many limits its entries are
     share: bool = False  # each row is a share of samples
     sample_count: np.ndarray | None = None  # where `weight` is a sum of sample weights
+    scale: float = math.nan  # The size of the scores behind a ready-made rate.
 
     @property
     def samples(self) -> np.ndarray:
@@ -138,7 +139,8 @@ def read(constraints: _Constraints, graph: bool = True) -> dict[str, Reading]:
 def _fields(constraint: Constraint) -> tuple[Any, ...]:
     rows, source = constraint._parts[1] if constraint._parts else constraint, constraint._source
     limits, checks = (constraint.lower, constraint.upper), (c.found for c in source.checks)
-    return rows.value, rows.weight, rows.measured, *limits, source.suspect, source.counts, *checks
+    notes = source.suspect, source.scale, source.counts
+    return rows.value, rows.weight, rows.measured, *limits, *notes, *checks
 
 
 def _read(constraint: Constraint, arrays: dict[int, np.ndarray], graph: bool) -> Reading:
@@ -155,7 +157,7 @@ def _read(constraint: Constraint, arrays: dict[int, np.ndarray], graph: bool) ->
                 "or detach it"
             )
     mix, source = constraint._parts or (None, constraint)
-    figure, weight, measured, lower, upper, suspect, counts, *found = (
+    figure, weight, measured, lower, upper, suspect, scale, counts, *found = (
         arrays.get(id(field), field) for field in _fields(constraint)
     )
     for check, (wrong, example) in zip(constraint._source.checks, found, strict=True):
@@ -209,6 +211,7 @@ def _read(constraint: Constraint, arrays: dict[int, np.ndarray], graph: bool) ->
         indexed=_index(constraint),
         share=bool(constraint.share) or spec.kind in ("rates", "counts"),
         sample_count=None if counts is None else counts.flatten(),
+        scale=math.nan if scale is None or measured is None else float(scale),
     )
 
 

@@ -96,6 +96,7 @@ class _Source(NamedTuple):
     """The batch that a ready-made constraint was given, and how it read that."""
 
     suspect: Any = None  # the logits all lay between 0 and 1, as probabilities would
+    scale: Any = None  # The scores' mean distance from the threshold, as a tensor.
     node: Any = None  # theirs, in the autograd graph
     ndim: int = 0
     axis: int | None = None  # of exclusive classes

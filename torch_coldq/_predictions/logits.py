@@ -109,11 +109,15 @@ def predict(
         soft, hard = (logits.T / WIDTH).softmax(1).T, logits.argmax(0) == index[:, None]
         soft = soft if classes is None else soft[index]
         truth = truth if labels is None else numbers.long() == index[:, None]
+        lowest, highest = logits.detach().aminmax(dim=0)
+        distances = highest - lowest
     else:
         scores = logits[1:] - logits[:1] if exclusive else logits
         if classes is not None:
             scores, seen, truth = (t.expand_as(logits)[index] for t in (scores, seen, truth))
         soft, hard = (scores / WIDTH).sigmoid(), scores > 0
+        distances = scores.detach().abs()
+    scale = distances.sum() / distances.count_nonzero()  # Padding has scores of 0, and is left out.
     noun = "label" if multilabel else "class"
     source = describe(given, axis, exclusive, multilabel is None)
     return Predictions(
@@ -122,7 +126,7 @@ def predict(
         seen=seen,
         truth=truth,
         positions=positions,
-        source=source._replace(clustered=positions[1:].numel() > 1, checks=checks),
+        source=source._replace(scale=scale, clustered=positions[1:].numel() > 1, checks=checks),
         multilabel=bool(multilabel),
         names=None if len(soft) == 1 and classes is None else [f"{noun} {n}" for n in chosen],
     )

@@ -26,6 +26,7 @@ Found = Iterator[tuple[str, str]]
 _NOISY = 300  # steps in which the error is larger than the limit, less those in which it is not
 _BURSTS = 3  # one or two may be a change of task
 _SUSPECT = 100, 3000  # steps in a row whose logits could be probabilities, and those logits
+_ILL_SCALED = 200  # A new head's scores start small, and get this many steps to grow.
 _SEVERE = 3.0  # how many times shorter clipping must make a gradient
 # Rows for one graph, beyond which a gradient is about a hundred steps old. A model that exceeds the
 # sketch has noisier rows.
@@ -111,7 +112,7 @@ def _has_sparse_momentum(weights: Weights) -> bool:
     return any(g is not None and g.is_sparse and 2 * g._nnz() < len(g) for g in gradients)
 
 
-def of_constraint(history: History, name: str, spec: Spec, result: _Result, edited: bool) -> Found:
+def of_constraint(history: History, name: str, spec: Spec, result: _Result, watch: Watch) -> Found:
     """Once the `history` has taken in the step."""
     track = history.tracks[name]
     progress, status = track.progress, track.status
@@ -127,7 +128,7 @@ def of_constraint(history: History, name: str, spec: Spec, result: _Result, edit
             "Nothing holds it during a pause, so its value drifts beyond its limits. Give it at "
             "even intervals, on a smaller batch if it is costly"
         )  # fmt: skip
-    elif edited and not spec.sampled and any(status["violation"]) and any(result.multipliers):
+    elif watch.edited and not spec.sampled and any(status["violation"]) and any(result.multipliers):
         yield f"edited:{name}", (
             f"constraint {name!r} is exact, and something changes the weights between steps, as "
             "clamping them does. That undoes the corrections, so the limit may not hold. In place "
@@ -151,6 +152,14 @@ def of_constraint(history: History, name: str, spec: Spec, result: _Result, edit
             f"its limit: its value is known only to ±{status['error'][entry]:.2g}, so it may be "
             "broken while the report shows it met. If a group is too rare, sample it more often. "
             "Otherwise use larger batches, give it in every step, or loosen the limit"
+        )  # fmt: skip
+    scale, since = watch.ill_scaled.get(name, (1, history.rounds))
+    if history.rounds - since >= _ILL_SCALED and any(result.multipliers):
+        yield f"scale:{name}", (
+            f"constraint {name!r} has had scores on a scale of about {scale:.2g} for "
+            f"{history.rounds - since} steps. Its gradient suits scores of about 1, as logits are, "
+            "so the limit may cost needless loss, or not hold. Multiply the scores that it is "
+            f"given by about {float(f'{3 / scale:.1g}'):g}, which changes no prediction"
         )  # fmt: skip
     if progress.suspect >= _SUSPECT[0] and progress.suspects >= _SUSPECT[1]:
         yield f"suspect:{name}", (

@@ -315,7 +315,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         if plan:
             found += diagnose.of_plan(plan, weights, self._pricer.second_pass, settled.cut)
         for name, mean in settled.means.items():
-            found += diagnose.of_constraint(history, name, mean.spec, results[name], watch.edited)
+            found += diagnose.of_constraint(history, name, mean.spec, results[name], watch)
         notes: list[Warning] = [ConstraintWarning(t) for t in diagnose.unheard(history, found)]
         if shortfall := outcome.solution.shortfall:
             notes.append(SolverWarning(f"P_t was not solved to tolerance: {shortfall}"))

@@ -1,9 +1,10 @@
-"""Noticing that something other than this optimizer's step moves weights that matter."""
+"""Noticing misuse that shows only over many steps, such as weights that something else moves."""
 
 import torch
 from torch import Tensor
 
 from .._arrays import fetch
+from .._predictions.logits import WIDTH
 from .._reading import Reading
 from .._torch import graph
 from .._torch.weights import Weights, local
@@ -11,19 +12,24 @@ from .._torch.weights import Weights, local
 _EVERY = 16  # steps between two looks for edits. Each look waits for the device twice
 _TIMES = 3  # looks in a row that find a move: one or two may be a checkpoint or a swap
 
+_SCALES = WIDTH / 2, 300 * WIDTH  # The rates' stand-in suits scores of a size between these.
+
 
 class Watch:
     """The weights' sums stand for the weights, and are read only now and then. None of it is saved.
 
     Attributes:
         unheld: For a constraint, the shape of a weight in its graph that another optimizer moves.
+        ill_scaled: For a ready-made rate whose scores do not suit its stand-in, their latest size,
+            and the first step since which they have not.
     """
 
     def __init__(self) -> None:
         self.unheld: dict[str, tuple[int, ...]] = {}
+        self.ill_scaled: dict[str, tuple[float, int]] = {}
         self._others: dict[str, tuple[list[Tensor], list[float], int]] = {}  # with sums, and steps
         self._left: list[float] | None = None  # the held weights' sums, at the latest look
-        self._calls = self._moves = self._edits = 0
+        self._calls = self._moves = self._edits = self._step = 0
 
     @property
     def bypassed(self) -> bool:
@@ -42,6 +48,9 @@ class Watch:
             before, self._left = self._left, _sums(weights.params)
             self._moves += self._calls > 4 and before != self._left
         for name, reading in readings.items():
+            _, since = self.ill_scaled.pop(name, (0, self._step))
+            if reading.scale < _SCALES[0] or reading.scale > _SCALES[1]:
+                self.ill_scaled[name] = reading.scale, since
             # FSDP2's graphs hold gathered copies of the weights.
             if name not in self._others and reading.value.requires_grad and weights.mesh is None:
                 held, used = set(weights.params), graph.parameters([*graph.nodes([reading.value])])
@@ -55,7 +64,7 @@ class Watch:
 
     def stepped(self, weights: Weights, step: int, corrected: bool) -> None:
         """Weights that it does not hold do no harm if left alone, so it looks ever more rarely."""
-        self._calls = self._moves = 0
+        self._calls, self._moves, self._step = 0, 0, step
         self._left = _sums(weights.params) if corrected and step % _EVERY == 0 else None
         for name, (params, sums, steps) in self._others.items():
             if params and name not in self.unheld:
