@@ -9,10 +9,10 @@ from .._sampled.row import RAREST
 # Progress toward a limit is judged over windows of steps that fail to meet it.
 _EXACT_WINDOW, _SAMPLED_WINDOW = 25, 100
 _WORTH = 25  # steps: the most that one batch of an occasional constraint counts for
-_LATE = 300  # steps that a constraint is far beyond its limits, less those that it is not
+_LATE = 200  # steps that a constraint is far beyond its limits, less those that it is not
 _TOO_LATE = 1000  # the same, for one that is still coming closer
 _LAST_STEPS, _FADED = 50, 0.1  # the same, once the lr has fallen to this share of its peak
-_CLOSER, _MEAN_RATE = 0.98, 0.02  # the violation's running mean must fall so in half of _LATE
+_CLOSER, _MEAN_RATE = 0.8, 0.05  # the violation's running mean must fall so in half of _LATE
 _FAR = 0.05  # of a limit's size, or of the way that the value has come
 _BURST, _PAUSE = 8, 16  # steps in a row with a constraint, and then without it
 
