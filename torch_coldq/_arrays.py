@@ -21,6 +21,12 @@ _BLOCK = 1024
 _NUMPY = {torch.float32: np.float32, torch.float64: np.float64}
 
 
+def tightening(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """How far each entry's limits have moved inward, on the side where they moved more."""
+    moves = np.subtract(old, new, out=np.zeros(old.shape), where=old != new)
+    return np.maximum(SIGNS * moves, 0).max(0)
+
+
 def violation(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """[g]₊ for each side of each entry, of shape (2, N)."""
     return np.maximum(SIGNS * (values - limits), 0)

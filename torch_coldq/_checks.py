@@ -33,10 +33,15 @@ def check_confidence(name: str, value: Any) -> float:
     return number
 
 
-def check_count(name: str, value: Any) -> int:
-    """`value` as an int, if it is a positive whole number."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise ValueError(f"{name} must be a positive integer, got {value!r}")
+def check_count(name: str, value: Any, *, zero: bool = False) -> int:
+    """`value` as an int, if it is a positive whole number, or with `zero`, not a negative one."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or int(value) < (0 if zero else 1)
+    ):
+        wanted = "a positive integer or 0" if zero else "a positive integer"
+        raise ValueError(f"{name} must be {wanted}, got {value!r}")
     return int(value)
 
 

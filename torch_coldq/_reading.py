@@ -29,6 +29,7 @@ class Spec(NamedTuple):
     names: tuple[str, ...] | None
     kind: str  # of a ready-made constraint
     clustered: bool = False  # its weight counts tokens or pixels
+    exact: bool = False  # It was given as exact, and counts as sampled only so that it is priced.
 
     @property
     def size(self) -> int:
@@ -37,6 +38,11 @@ class Spec(NamedTuple):
     @property
     def rows(self) -> int:
         return self.size if self.mix is None else self.mix.rows
+
+    @property
+    def custom(self) -> bool:
+        """It has a user's own measured figure, so its stand-in may have any units."""
+        return not (self.smooth or self.kind)
 
     def entries(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.mix is None else self.mix.entries(rows)
@@ -71,6 +77,7 @@ class Spec(NamedTuple):
             names=saved["names"] and tuple(saved["names"]),
             kind=saved["kind"],
             clustered=saved.get("clustered", False),
+            exact=saved.get("exact", False),
         )
 
 

@@ -13,6 +13,7 @@ from ._exact.integral import Integral
 from ._exact.linearisation import Linearisation
 from ._exact.metric import is_adaptive, is_known
 from ._exact.round import Outcome, Round
+from ._sampled.easing import LONGEST, Pace
 from ._sampled.metric import is_proportional
 from ._sampled.plan import MARGIN
 from ._sampled.pricer import REUSE, Pricer
@@ -83,6 +84,7 @@ class COLDQOptimizer(RoundOptimizer):
         solver: Solver | None = None,
         margin: float = MARGIN,
         reuse: int = REUSE,
+        ease: int | None = None,
         second_pass: bool = True,
         process_group: Any = None,
         max_constraints: int = 1000,
@@ -100,7 +102,7 @@ class COLDQOptimizer(RoundOptimizer):
             DoublyBoundedQueue(),
             domain,
             solver,
-            pricer=Pricer(margin=margin, reuse=reuse, second_pass=second_pass, queue=settings),
+            pricer=Pricer(margin, reuse, Pace(ease), second_pass, queue=settings),
             process_group=process_group,
             max_constraints=max_constraints,
         )
@@ -154,6 +156,8 @@ class _Wrapped(Wrapper, COLDQOptimizer):
         super().__init__([], **options)
         self._algorithm = f"COLDQOptimizer.wrap({self._mover})"
         self._pricer.proportional = any(map(is_proportional, self._bases()))
+        if not (self._settings["horizon"] or self._settings["gamma"]):
+            self._pricer.pace = self._pricer.pace._replace(longest=LONGEST)
         if "coldq" in self.param_groups[0]:  # one of our checkpoints was loaded into the base
             self.load_state_dict(self._base.state_dict())
 

@@ -17,10 +17,10 @@ import numpy as np
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from . import format_1, format_2, format_3
+from . import format_1, format_2, format_3, format_4
 
-FORMAT_VERSION = 4
-_UPGRADES = [format_1.upgrade, format_2.upgrade, format_3.upgrade]  # each to the next
+FORMAT_VERSION = 5
+_UPGRADES = [module.upgrade for module in (format_1, format_2, format_3, format_4)]
 _LIKE_WEIGHTS = "exp_avg", "momentum_buffer", "square_avg", "sum"
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._records import running
-from .sampled import Dual, Entry
+from .sampled import OPPOSED, Dual, Entry
 
 FULL = 0.999  # of its queue, at which a multiplier counts as using all of it
 _FORCE = 2.0  # γ lets one entry's term be this many times as long as the loss's gradient
@@ -15,8 +15,7 @@ _DECAY, _GROWTH = 0.005, 0.025  # η, and a step's increment as a share of Q: 5�
 _CEILING = 5  # times γ. A longer term would drown the loss in Adam's second moment
 _WARM_UP = 50  # observations over which γ rises from 0, under a base like SGD
 
-OPPOSED = 0.6  # two gradients whose cosine is below minus this pull against each other
-_MEMORY = 0.99  # of that cosine, in each step: one noisy row must not set the plan free
+_MEMORY = 0.99  # of an entry's opposition, in each step: one noisy row must not set the plan free
 _RADIUS = 0.25  # of the loss's gradient. It costs Adam 3% of its step
 _RADIUS_GROWTH = 0.1  # of the mean term's length, so that a high price is reached in the end
 _OPENING = 40  # for each unit of cosine below OPPOSED: at 0.5, only the queues are left to bind
@@ -68,20 +67,20 @@ def queue(
 
 
 def opposition(
-    gram: np.ndarray, slopes: np.ndarray | None, sides: np.ndarray, earlier: np.ndarray
+    gram: np.ndarray, related: np.ndarray, sides: np.ndarray, earlier: np.ndarray
 ) -> np.ndarray:
     """For each entry, the cosine with which its term would pull against another's, at most.
 
     Args:
         gram: G, for the entries.
-        slopes: M. Two gaps that share a group are opposed only in form, and do not count.
+        related: The pairs that are opposed only in form, and do not count: two gaps that share
+            a group, or two shares of one whole.
         sides: The sign that each λ has or could have. It is 0 for a band that has no price.
         earlier: What this returned in the last step.
     """
     scales = sides / (np.sqrt(abs(gram.diagonal())) + 1e-100)
     cosines = gram * scales * scales[:, None]
-    if slopes is not None:
-        cosines[slopes @ slopes.T != 0] = 0
+    cosines[related] = 0
     return np.maximum(-cosines.min(1), _MEMORY * earlier)
 
 

@@ -1,15 +1,17 @@
 """P_t's dual for sampled constraints, solved before the step whose loss is to carry the prices."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from .._arrays import spans
 from .._indexed import KIND
 from ..solvers._box_qp import solve_box_qp
 from . import bounds
+from .easing import Approach, Pace
 from .filter import SETTLED
 from .metric import Base
 from .row import MEAN_RATE, Row
@@ -20,6 +22,9 @@ from .sketch import Sketch
 
 MARGIN = 0.5  # standard errors, by default
 _HORIZON = 6  # steps in which the plan means to bring a value to its limit
+# Shares of one whole run away within a few steps, as a softmax favours what it already chose. So
+# they get this shorter horizon, if their rows are refreshed often enough to bear it.
+_SHORT_HORIZON = 3
 _NOISE = 1.5  # the weight of N beside G
 _FRESH, _STALE = 100, 200  # steps for which rows count as fresh, and more that double the response
 _EARLY = {True: 200, False: 600}  # the margin starts 3 times as wide if smooth, and otherwise 7
@@ -67,17 +72,24 @@ class Plan:
         pairs = zip(self.rows, self.charged, strict=True)
         return max([r.interval for r, c in pairs if c and r.occasional and not r.absence] or [1])
 
+    @property
+    def entry_spans(self) -> dict[str, slice]:
+        """Where each constraint's entries lie among them all."""
+        return spans((name, len(one.duals)) for name, one in self.tracked.items())
+
     def factor(self, cut: float) -> float:
         """On the step's gradient. Adam's step is bounded anyway, so it gets back what was cut."""
         if self.base.proportional:
             return self.shared.guard.factor
         return min(cut, self.allowance) if cut > 1 else 1
 
-    def solve(self, margin: float, settings: dict[str, Any], wait: int) -> None:
+    def solve(self, margin: float, settings: dict[str, Any], wait: int, pace: Pace) -> None:
         """The multipliers, each within its queue, that bring the values within their limits."""
         entries, slopes = _entries(self.tracked)
         unpriced, response, force, energies = self._forecast(slopes, wait)
         own, sizes = response.diagonal().tolist(), force.diagonal().tolist()
+        if any(dual.easing for one in self.tracked.values() for dual in one.duals):
+            self._ease(entries, self._approaches(entries, slopes), pace)
         duals, slacks, boxes = self._room(entries, own, sizes, energies, margin, settings)
         # An entry that cannot be priced has λ = 0, and the others' rows may be parallel.
         response.flat[:: len(own) + 1] = [
@@ -119,8 +131,10 @@ class Plan:
             self.shared.gram,
             self.shared.energies,
         )
-        carried = beta * (1 - beta**_HORIZON) / (1 - beta)
-        pushed = _HORIZON - carried
+        hurried = wait <= _HORIZON and any(one.shares for one in self.tracked.values())
+        horizon = _SHORT_HORIZON if hurried else _HORIZON
+        carried = beta * (1 - beta**horizon) / (1 - beta)
+        pushed = horizon - carried
         noise = np.array([row.gradient.noise / (row.usual or 1) for row in rows])
         force, doubt, start = _plus_diagonal(gram, noise), _NOISE * noise, 0
         for count in self.shared.counts.values() if wait > _FRESH else ():
@@ -131,7 +145,7 @@ class Plan:
         unpriced = response.dot([row.mean_price for row in rows]) + [
             carried * row.velocity / _patience(row.interval)
             + pushed * row.mean_velocity
-            + _HORIZON * row.estimate.trust * row.estimate.drift
+            + horizon * row.estimate.trust * row.estimate.drift
             for row in rows
         ]
         if slopes is not None:
@@ -139,6 +153,40 @@ class Plan:
             force, response, gram = (slopes @ m @ slopes.T for m in (force, response, gram))
         self.gram = gram
         return unpriced, response, force, energies.tolist()
+
+    def _approaches(self, entries: list[Entry], slopes: np.ndarray | None) -> list[Approach]:
+        """How each entry stands to its aims."""
+        gradients, velocities = self.shared.means, np.array([row.velocity for row in self.rows])
+        if slopes is not None:
+            gradients, velocities = slopes @ gradients, slopes @ velocities
+        speeds = abs(gradients) @ (self.sketch.counts * self.base.shares)
+        aims = np.hstack([one.aims() for one in self.tracked.values()]).T.tolist()
+        columns = zip(entries, aims, velocities.tolist(), speeds.tolist(), strict=True)
+        return [
+            Approach(
+                excess=max(lower - entry.value, entry.value - upper),
+                error=entry.error,
+                closing=entry.slope * (velocity if entry.value < lower else -velocity),
+                full_step=entry.slope * speed * self.base.rate,
+            )
+            for entry, (lower, upper), velocity, speed in columns
+        ]
+
+    def _ease(self, entries: list[Entry], approaches: list[Approach], pace: Pace) -> None:
+        """Advance the entries that are being eased in.
+
+        Under SGD that is done only on request, since there the queue's warm-up does the same job.
+        """
+        if self.base.proportional and pace.ease is None:
+            pace = Pace(ease=0)
+        for name, span in self.entry_spans.items():
+            one = self.tracked[name]
+            one.duals = [
+                replace(dual, easing=one.eased(dual, entry, approach, self.base.rate, pace))
+                for dual, entry, approach in zip(
+                    one.duals, entries[span], approaches[span], strict=True
+                )
+            ]
 
     def _room(
         self,
@@ -161,12 +209,14 @@ class Plan:
         for one in self.tracked.values():
             assert (spec := one.spec) is not None
             calibration, start = one.calibration, len(duals)
-            aims = calibration.aims(spec.limits) if calibration else spec.limits
             frozen = one.stalled or bool(calibration and calibration.overfits)
-            for last, (lower, upper) in zip(one.duals, aims.T.tolist(), strict=True):
+            for last, (lower, upper) in zip(one.duals, one.aims().T.tolist(), strict=True):
                 entry, n = entries[len(duals)], len(duals)
                 floor = bounds.floor(energies[n], sizes[n], bounds.warmth(entry, proportional))
                 floor *= self.shared.guard.caution
+                eased = last.easing if last.easing and last.easing.distance else None
+                if eased:
+                    lower, upper = lower - eased.allowance, upper + eased.allowance
                 sides = [0.0, 0.0]
                 for side, old, excess in (
                     (0, last.lower, lower - entry.value),
@@ -174,6 +224,8 @@ class Plan:
                 ):
                     if excess > -math.inf and gamma:  # equation (8)
                         sides[side] = max((1 - eta) * old + max(excess, 0) * (old > 0), gamma)
+                    elif excess > -math.inf and eased:
+                        sides[side] = floor * eased.force
                     elif excess > -math.inf:
                         sides[side] = bounds.queue(
                             last, old, excess, eta, floor, frozen, proportional
@@ -185,6 +237,7 @@ class Plan:
                     floor=floor,
                     mean=last.mean,
                     opposed=last.opposed,
+                    easing=last.easing,
                 )
                 errors = 0 if calibration else _errors(margin, entry, dual, spec.smooth)
                 usable = entry.live and entry.sketched and entry.defined and responses[n] > 1e-200
@@ -210,7 +263,10 @@ class Plan:
         (below, above), (fall, rise) = queues > 0, slacks
         means, opposed = np.array([(dual.mean, dual.opposed) for dual in duals]).T
         sides = np.where(wanted, np.sign(wanted), 1.0 * above - below)
-        opposed = bounds.opposition(self.gram, slopes, sides, opposed)
+        related = np.eye(len(duals), dtype=bool) if slopes is None else slopes @ slopes.T != 0
+        for name, span in self.entry_spans.items():
+            related[span, span] |= self.tracked[name].shares
+        opposed = bounds.opposition(self.gram, related, sides, opposed)
         for dual, cosine in zip(duals, opposed.tolist(), strict=True):
             dual.opposed = cosine
         near = np.minimum(-fall, rise) < [_NEAR * e.error * _reach(e) for e in entries]
@@ -229,7 +285,7 @@ class Plan:
         """Give one entry its λ, and note what the schedule and the running means need."""
         (fall, rise), (below, above) = slack, box
         most = above if wanted > 0 else below if wanted else max(box)
-        full = abs(wanted) >= bounds.FULL * most
+        full = abs(wanted) >= bounds.FULL * most and not dual.easing
         self.spent.append(full and bounds.warmth(entry, self.base.proportional) == 1)
         self.near.append(multiplier != 0 or min(-fall, rise) < _NEAR * entry.error)
         miss = abs(rise if multiplier > 0 else fall) if multiplier else max(fall, -rise, 0)
@@ -267,7 +323,7 @@ def _errors(margin: float, entry: Entry, dual: Dual, smooth: bool) -> float:
     from doubtful checks is overstated. What the user asks for beyond the default is always kept.
     Between opposed limits it is never widened, since that would set them in conflict.
     """
-    if dual.opposed > bounds.OPPOSED:
+    if dual.is_opposed:
         return margin
     if entry.observations > SETTLED:
         factor = max(_FREE / (1 + abs(dual.mean) / (_DEAR * dual.floor)), entry.trust)

@@ -22,6 +22,7 @@ from .._torch.threads import one_blas_thread
 from .._torch.weights import Weights
 from ..report import _Result
 from . import schedule
+from .easing import Pace
 from .metric import Base, describe
 from .plan import MARGIN, Plan
 from .row import Gradient, Row
@@ -41,6 +42,7 @@ class Pricer:
 
     margin: float = MARGIN
     reuse: int = REUSE
+    pace: Pace = Pace()
     second_pass: bool = True
     queue: dict[str, Any] = field(default_factory=dict)
     proportional: bool = True  # the base's step grows with the gradient
@@ -51,6 +53,17 @@ class Pricer:
             raise TypeError(f"second_pass must be True or False, got {self.second_pass!r}")
         self.margin = check_number("margin", self.margin, zero=True)
         self.reuse = check_count("reuse", self.reuse)
+        if self.pace.ease is not None:
+            self.pace = self.pace._replace(ease=check_count("ease", self.pace.ease, zero=True))
+
+    def options(self) -> dict[str, Any]:
+        """The options that a checkpoint keeps."""
+        return {"margin": self.margin, "reuse": self.reuse, "ease": self.pace.ease}
+
+    def with_options(self, saved: dict[str, Any]) -> "Pricer":
+        """A copy with a checkpoint's options. One from before `ease` leaves that as it is."""
+        pace = self.pace._replace(ease=saved.get("ease", self.pace.ease))
+        return replace(self, margin=saved["margin"], reuse=saved["reuse"], pace=pace)
 
     def plan(
         self,
@@ -72,7 +85,7 @@ class Pricer:
         tracked, rows, shared = plan.tracked, plan.rows, plan.shared
         wait = self.reuse if self._cheap(plan) else _SPARING * self.reuse * len(rows)
         with one_blas_thread():
-            plan.solve(self.margin, self.queue, wait)
+            plan.solve(self.margin, self.queue, wait, self.pace)
         places = spans(shared.counts.items())
         for name, one in tracked.items():
             if one.charge is not None:
@@ -118,7 +131,7 @@ class Pricer:
             for one in tracked.values():  # what does not lie on the sketch is kept
                 one.rows = [replace(row, gradient=Gradient()) for row in one.rows]
         counts = {name: len(one.rows) for name, one in tracked.items()}
-        fresh = {n for n in given if n in known and tracked[n].duals is not known[n].duals}
+        fresh = {n for n in given if n in known and not known[n].fits(given[n])}
         if fresh or counts != shared.counts:
             shared = shared.regrouped(counts, fresh)
         return Plan(
@@ -282,16 +295,16 @@ def _observe(tracked: dict[str, Sampled], means: dict[str, Mean]) -> None:
             for row in one.rows:
                 row.skip()
             continue
-        custom = not (mean.spec.smooth or mean.spec.kind)
+        one.note(mean.figure)
         columns = mean.figure.tolist(), mean.weight.tolist(), mean.samples.tolist()
         for row, figure, weight, samples in zip(one.rows, *columns, strict=True):
-            row.observe(figure, weight, samples, mean.spec.smooth, custom)
+            row.observe(figure, weight, samples, mean.spec)
 
 
 def _results(
     plan: Plan, tracked: dict[str, Sampled], shared: Shared, means: dict[str, Mean], base: Base
 ) -> dict[str, _Result]:
-    places, results = spans((name, len(one.duals)) for name, one in tracked.items()), {}
+    places, results = plan.entry_spans, {}
 
     def against(start: int, entry: int) -> tuple[str, int] | None:
         prices = np.array([dual.mean for one in tracked.values() for dual in one.duals])
@@ -318,6 +331,10 @@ def _results(
             queues=np.array([(dual.lower, dual.upper) for dual in one.duals]).T,
             spent=plan.spent[places[name]],
             slopes=[entry.slope for entry in entries],
+            allowances=[
+                dual.easing.excused if dual.easing and entry.observations else 0.0
+                for dual, entry in zip(one.duals, entries, strict=True)
+            ],
             response=response,
             opponent=partial(against, places[name].start),
         )

@@ -85,23 +85,24 @@ class Row:
         new.absence = 0
         return new
 
-    def observe(
-        self, figure: float, weight: float, samples: float, smooth: bool, custom: bool
-    ) -> None:
-        """Take in a step's figure, of weight 0 if there is none. A `custom` one is a user's own."""
+    def observe(self, figure: float, weight: float, samples: float, spec: Spec) -> None:
+        """Take in a step's figure, of weight 0 if there is none."""
         self._count(weight)
         if not weight:
             return self.order.count_missed(self.usual / self.each * self.interval)
         estimate = self.estimate
         self.each = running(self.each, weight / samples, 1 / RAREST, estimate.observations + 1)
         self.zeros = 0 if figure else self.zeros + 1
-        if not (custom and self.order.is_repeat(figure)):
+        repeated = spec.custom and self.order.is_repeat(figure)
+        if not spec.exact:  # An exact figure does not come from batches, so they have no order.
+            if repeated:
+                return
             # While a new head's scores are bunched, a step takes a hard rate from 0 to 1.
-            moved = 0 if smooth else SLOPE_RANGE[1] * estimate.units * abs(self.velocity)
+            moved = 0 if spec.smooth else SLOPE_RANGE[1] * estimate.units * abs(self.velocity)
             self.order.count_jumps(estimate, figure, weight, moved)
-            estimate.measure(figure, weight, self.usual)
-            if custom and self.order.run == 1:  # a rate that is stuck at 0 says nothing of units
-                estimate.rescale()
+        estimate.measure(figure, weight, self.usual)
+        if spec.custom and self.order.run == 1:  # A figure that is stuck says nothing of units.
+            estimate.rescale()
 
     def skip(self) -> None:
         """Count a step that did not have its constraint."""

@@ -1,17 +1,24 @@
 """All that pricing keeps of one constraint, and its entries as its rows show them."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from .._arrays import LARGEST, tightening
+from .._indexed import KIND
 from .._reading import Spec
 from .._records import copied, restored
 from .calibration import Calibration
+from .easing import Approach, Easing, Pace
+from .filter import SETTLED
 from .row import RAREST, Row
 
+OPPOSED = 0.6  # Two gradients whose cosine is below minus this pull against each other.
 _EMPTY = 30  # batches with nothing in a ratio's denominator, after which it is 0 and has no price
+_BALANCED = 0.01  # The figures' sum is steady if it moves by under this share of their own moves.
+_SHARES = 4  # A sum that is steady for this many steps in a row is no accident.
 
 
 @dataclass
@@ -24,6 +31,23 @@ class Dual:
     floor: float = 0.0  # γ, as measured
     mean: float = 0.0  # of λ
     opposed: float = 0.0  # the cosine with which its limit pulls against another
+    easing: Easing | None = None  # It is set while the entry is on its way to a far limit.
+
+    @property
+    def is_opposed(self) -> bool:
+        return self.opposed > OPPOSED
+
+    def tightened(self, amount: float) -> "Dual":
+        """Easing begins again, from where the entry was being held."""
+        earlier = self.easing.allowance if self.easing else 0.0
+        return replace(self, easing=Easing(earlier + amount)) if amount else self
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"easing": self.easing and vars(self.easing)}
+
+    @staticmethod
+    def from_dict(saved: dict[str, Any]) -> "Dual":
+        return restored(Dual, saved, easing=saved["easing"] and restored(Easing, saved["easing"]))
 
 
 @dataclass(slots=True)
@@ -52,21 +76,74 @@ class Sampled:
     calibration: Calibration | None = None
     stalled: bool = False  # a higher price has not helped, so its queues stop growing
     charge: float | None = None  # for an indexed constraint: the price of each unit of weight
+    figures: np.ndarray | None = None  # The latest step's, for each row.
+    steady: int = 0  # The steps in a row in which the figures moved and their sum did not.
+
+    @property
+    def shares(self) -> bool:
+        """Whether its entries are shares of one whole, as experts' loads are."""
+        return self.steady >= _SHARES
+
+    def note(self, figures: np.ndarray) -> None:
+        """Take in a step's figures, to tell whether they are shares of one whole."""
+        if self.figures is not None and len(figures) > 2:
+            moves = figures - self.figures
+            if moves.any():
+                steady = abs(moves.sum()) < _BALANCED * abs(moves).sum()
+                self.steady = self.steady + 1 if steady else 0
+        self.figures = figures
+
+    def fits(self, spec: Spec) -> bool:
+        return (len(self.rows), len(self.duals)) == (spec.rows, spec.size)
 
     def given(self, spec: Spec) -> "Sampled":
         """As a step begins that has it. This one stays as it is."""
-        new, size = copied(self), (len(self.rows), len(self.duals))
+        new = copied(self)
         new.spec = spec
-        if size == (spec.rows, spec.size):
+        if self.fits(spec):
             new.rows = [r.arrived() if r.absence or r.interval != 1 else r for r in self.rows]
+            if self.spec is not None and (spec.limits != self.spec.limits).any():
+                amounts = tightening(self.spec.limits, spec.limits).tolist()
+                new.duals = [d.tightened(a) for d, a in zip(self.duals, amounts, strict=True)]
         else:
             new.rows = [Row() for _ in range(spec.rows)]
-            new.duals = [Dual() for _ in range(spec.size)]
+            new.duals = [Dual(easing=Easing()) for _ in range(spec.size)]
+            new.figures, new.steady = None, 0
         return new
 
     @property
     def forgotten(self) -> bool:
         return self.rows[0].absence >= 2 * RAREST
+
+    def aims(self) -> np.ndarray:
+        """Its limits, or what `calibrate` has put in their place."""
+        assert self.spec is not None
+        return self.calibration.aims(self.spec.limits) if self.calibration else self.spec.limits
+
+    def eased(
+        self, dual: Dual, entry: Entry, approach: Approach, lr: float, pace: Pace
+    ) -> Easing | None:
+        """One entry's easing in this step.
+
+        Shares are never eased, since an expert that is left to starve does not recover. Nor are
+        opposed limits, whose prices already rise slowly.
+        """
+        assert self.spec is not None
+        easing = dual.easing
+        if not easing or pace.at_once or self.shares or self.spec.kind == KIND or dual.is_opposed:
+            return None
+        if not (entry.observations and entry.sketched and lr):
+            return easing
+        if not easing.distance:
+            # A user's own stand-in has unknown units at first, so its limit is taken to be far.
+            tightened = entry.observations > SETTLED
+            known = approach.full_step > 0 and (tightened or not self.spec.custom)
+            gap = min(approach.excess, easing.allowance)
+            distance = gap / approach.full_step if known else LARGEST
+            if tightened and not pace.is_far(distance):
+                return None
+            easing = easing.begun(gap, distance * lr, abs(dual.mean) / dual.floor)
+        return easing.advanced(approach, lr, pace)
 
     def entries(self, reported: bool = False) -> tuple[list[Entry], np.ndarray | None]:
         """Its entries, and M = ∂entries/∂rows unless each entry is a row.
@@ -146,7 +223,7 @@ class Sampled:
         return vars(self) | {
             "spec": self.spec and self.spec.to_dict(),
             "rows": [row.to_dict() for row in self.rows],
-            "duals": [vars(dual) for dual in self.duals],
+            "duals": [dual.to_dict() for dual in self.duals],
             "calibration": self.calibration and vars(self.calibration),
         }
 
@@ -157,6 +234,6 @@ class Sampled:
             saved,
             spec=saved["spec"] and Spec.from_dict(saved["spec"]),
             rows=[Row.from_dict(row) for row in saved["rows"]],
-            duals=[restored(Dual, dual) for dual in saved["duals"]],
+            duals=[Dual.from_dict(dual) for dual in saved["duals"]],
             calibration=saved["calibration"] and restored(Calibration, saved["calibration"]),
         )

@@ -336,7 +336,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         own = {
             "algorithm": self._algorithm,
             "settings": self._settings,
-            "pricing": {"margin": self._pricer.margin, "reuse": self._pricer.reuse},
+            "pricing": self._pricer.options(),
             "history": self._history.to_dict(),
         }
         return packing.pack(self._torch_state_dict(), own)
@@ -346,11 +346,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         try:
             base, own = packing.unpack(state_dict)
             history, algorithm = self._history.from_dict(own["history"]), own["algorithm"]
-            settings, margin, reuse = (
-                own["settings"],
-                own["pricing"]["margin"],
-                own["pricing"]["reuse"],
-            )
+            settings, pricer = own["settings"], self._pricer.with_options(own["pricing"])
         except (LookupError, TypeError, AttributeError, StopIteration) as error:
             raise ValueError(
                 f"the state dict is damaged, so it was not loaded: {error!r}"
@@ -372,7 +368,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
                 restore()
                 raise
             self._settings.update(settings)
-            self._pricer.margin, self._pricer.reuse = margin, reuse
+            vars(self._pricer).update(vars(pricer))
 
     def __getstate__(self) -> dict[str, Any]:
         # Like torch's own optimizers, a copy leaves hooks and a scheduler's patch behind.

@@ -1,6 +1,7 @@
 """Counts of how one constraint has fared over many steps. They are what the warnings read."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from .._reading import Spec
@@ -64,7 +65,12 @@ class Progress:
         self.suspects = self.suspects + suspects if suspects else 0
 
     def count_values(
-        self, spec: Spec, status: dict[str, list[float]], spent: list[float], rate: float
+        self,
+        spec: Spec,
+        status: dict[str, list[float]],
+        spent: list[float],
+        allowances: Sequence[float],
+        rate: float,
     ) -> None:
         """With the fields of this step's `Status`, and how surely it could do no more for each."""
         count = sum(map(math.isfinite, status["lower"] + status["upper"]))
@@ -73,6 +79,7 @@ class Progress:
         self.farthest = farthest = list(self.farthest or [0.0] * len(spent))
         columns = (status[key] for key in ("value", "error", "lower", "upper", "violation"))
         for n, (value, error, lower, upper, excess) in enumerate(zip(*columns, strict=True)):
+            excess = max(excess - allowances[n], 0)
             distance = abs(min(value - lower, upper - value))
             if farthest[n] < distance < math.inf:
                 farthest[n] = distance
