@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch.optim.optimizer import ParamsT
 
+from ._arrays import tightening
 from ._checks import check_count, check_number
 from ._exact.correction import correct
 from ._exact.integral import Integral
@@ -21,6 +22,7 @@ from ._step.optimizer import RoundOptimizer
 from ._step.wrapper import Wrapper, as_base
 from .domains import _Domain
 from .queue import DoublyBoundedQueue
+from .solvers import AutogradSolver
 from .solvers._problem import Solution, Solver
 
 __all__ = ["COLDQOptimizer"]
@@ -49,6 +51,9 @@ class COLDQOptimizer(RoundOptimizer):
         reuse: For sampled constraints, the steps between the extra backward passes that refresh
             their gradients. A model of over 16,384 weights waits twice as long. 1 differentiates
             every entry in every step.
+        ease: The steps that a far limit may take to reach, so that the model can adapt. 0 goes at
+            once, for online work where each step's violation counts. By default it is up to 140
+            under `wrap`, and 0 without `wrap` or with `horizon` or `gamma`.
         second_pass: False if the loss's graph survives only one backward pass. The optimizer then
             runs none of its own through it, and needs `constrain`.
         process_group: The ranks that train one model together. By default, all of them.
@@ -173,10 +178,33 @@ class _Wrapped(Wrapper, COLDQOptimizer):
         with round.priced(integral.prices):
             self._step_base(round)
         queues, guess = self._next_queues(round), self._history.multipliers(round.linear)
-        outcome = correct(self._base, round, self._solver, queues, guess - integral.prices)
+        far, allowed = self._better_priced(round), queues.copy()
+        for name in far:
+            allowed[:, round.linear.spans[name]] = 0
+        outcome = correct(self._base, round, self._solver, allowed, guess - integral.prices)
+        outcome.queues, outcome.far = queues, far
         if not is_known(self._base):
             outcome.euclidean = self._mover + " together" * (len(self._bases()) > 1)
         if is_adaptive(self._base) and not round.curved:
             outcome.extra["integral"] = integral.advance(round.linear, outcome)
         outcome.solution.multipliers = outcome.solution.multipliers + integral.prices
         return outcome
+
+    def _better_priced(self, round: Round) -> list[str]:
+        """The exact constraints that are to be priced, as sampled ones are, and not corrected.
+
+        A correction trusts the tangent, and pushes as hard as that calls for. That overshoots a
+        limit which starts far off, and misjudges a figure that is measured or straight-through.
+        """
+        pace, names = self._pricer.pace, []
+        if pace.at_once or not self._pricer.second_pass or type(self._solver) is not AutogradSolver:
+            return []
+        for name, mean in round.linear.means.items():
+            track = self._history.tracks.get(name)
+            if track is None or tightening(track.limits, mean.spec.limits).any():
+                unsuited = pace.is_far(round.steps_away(name), exact=True)
+            else:
+                unsuited = round.domain is None and track.ignored_its_first_correction(mean)
+            if unsuited or not mean.spec.smooth:
+                names.append(name)
+        return names

@@ -1,7 +1,7 @@
 """One round as an algorithm sees it: x_t, and the exact constraints linearised there."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._arrays import opponent, to_host, violation
+from .._arrays import divide, opponent, to_host, violation
 from .._torch.ranks import Ranks
 from .._torch.weights import Weights
 from ..domains import _Domain, _nearest
@@ -29,6 +29,7 @@ class Outcome:
     queues: np.ndarray  # (2, ..., N)
     stuck: np.ndarray | None = None  # the entries that the step could not bring within limits
     extra: dict[str, Any] = field(default_factory=dict)  # state of the algorithm's own
+    far: Sequence[str] = ()  # the constraints that were left uncorrected, to be priced from now on
     euclidean: str = ""  # the base, if its metric was not known
 
     def results(self, linear: Linearisation) -> dict[str, _Result]:
@@ -50,6 +51,7 @@ class Outcome:
                 multipliers=multipliers[s],
                 queues=self.queues[..., s],
                 spent=spent[s],
+                far=name in self.far,
                 opponent=partial(against, s.start),
             )
             for name, s in linear.spans.items()
@@ -76,6 +78,14 @@ class Round:
     def rates(self, factor: float) -> Tensor:
         """W = factor · lr, group by group."""
         return self.weights.spread([factor * float(b.group["lr"]) for b in self.weights.blocks])
+
+    def steps_away(self, name: str) -> float:
+        """How many steps that move every weight by lr it would take to meet a constraint."""
+        span = self.linear.spans[name]
+        excess = self.linear.violation.sum(0)[span]
+        if not excess.any():
+            return 0.0
+        return divide(excess, self.linear.jacobian.reach(self.rates(1))[span]).max()
 
     def project(self, point: Tensor, metric: Tensor) -> Tensor:
         return _nearest(self.domain, point, metric)

@@ -36,6 +36,16 @@ def reduce_indexed(
     return readings | reduced, tuple(visits.items())
 
 
+def price_exact(readings: dict[str, Reading], tracks: dict[str, Track]) -> dict[str, Reading]:
+    """With the exact constraints that are being priced marked as sampled ones."""
+    return {
+        name: reading._replace(spec=reading.spec._replace(sampled=True, exact=True))
+        if name in tracks and tracks[name].priced and not reading.spec.sampled
+        else reading
+        for name, reading in readings.items()
+    }
+
+
 def check_specs(
     specs: dict[str, Spec], in_step: dict[str, Spec], tracks: dict[str, Track], max_constraints: int
 ) -> None:

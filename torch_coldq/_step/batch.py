@@ -207,6 +207,8 @@ class Gatherer:
             self.check_layout(batch, weights)
             graph.forgive_empty_means(readings := read(constraints))
             readings, visits = admit.reduce_indexed(readings, batch.visits, tracks)
+            if self.pricer.second_pass:
+                readings = admit.price_exact(readings, tracks)
             specs = {name: reading.spec for name, reading in readings.items()}
             admit.check_specs(specs, in_step, tracks, self.max_constraints)
             if readings:

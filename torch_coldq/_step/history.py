@@ -38,7 +38,7 @@ class History:
     def tracked(self, name: str) -> tuple[np.ndarray, np.ndarray] | None:
         """A sampled constraint's values and errors, if it is being tracked."""
         one = self.sampled.get(name)
-        return one.tracked() if one and one.spec else None
+        return one.tracked() if one and one.spec and not one.spec.exact else None
 
     def queues(self, linear: Linearisation, *between: int) -> np.ndarray:
         """Last round's queues, of shape (2, *between, N), with 0 for those that are new."""

@@ -60,6 +60,11 @@ class Jacobian:
             return self.gram(metric).diagonal()
         return self._summed(lambda rows, part: rows.square().mul_(part).sum(1), metric)
 
+    def reach(self, steps: Tensor) -> np.ndarray:
+        """|J| s: the most that each value changes if each weight moves by its step."""
+        sums = self._summed(lambda rows, part: rows.abs().mul_(part).sum(1), steps)
+        return sums if self.mix is None else abs(self.mix) @ sums
+
     def norms(self, *vectors: Tensor) -> np.ndarray:
         """For each row, the norm of all the terms in its products with these vectors."""
         squares = vectors[0].square()
