@@ -47,22 +47,16 @@ def chosen(settings: dict[str, Any]) -> tuple[float, float | None]:
     return eta, settings.get("gamma") or (horizon and settings["epsilon"] * horizon)
 
 
-def queue(
-    last: Dual, old: float, excess: float, eta: float, floor: float, frozen: bool, falls: bool
-) -> float:
+def queue(last: Dual, old: float, excess: float, eta: float, floor: float, frozen: bool) -> float:
     """One side's queue, from its `old` one, with the measured `floor` as γ:
 
         Q ← (0.995 + 0.025 · [violated, with λ at Q]) Q,   within [γ, 5γ]
 
     The growth compounds because E says little near the loss's own minimum, where it rises with the
     price. A `frozen` queue does not grow, or the price of an impossible limit would have no end.
-    Under a base like SGD, which a high price can ruin, one that is not in full use `falls` with γ.
     """
-    if excess > 0 and abs(last.multiplier) >= FULL * old > 0:
-        new = old * (1 - eta + _GROWTH)
-    else:
-        new = old * ((1 - eta) * (floor / last.floor if falls and last.floor > floor else 1))
-    new = max(min(new, _CEILING * floor), floor)
+    grows = excess > 0 and abs(last.multiplier) >= FULL * old > 0
+    new = max(min(old * (1 - eta + _GROWTH * grows), _CEILING * floor), floor)
     return min(new, old) if frozen and old else new
 
 
@@ -105,18 +99,6 @@ def trusted(
     radius = _RADIUS + _OPENING * max(OPPOSED - cosine, 0) + _RADIUS_GROWTH * length(means)
     distance = length(wanted - means)
     return wanted if distance <= radius else means + (wanted - means) * (radius / distance)
-
-
-def share(multipliers: np.ndarray, force: np.ndarray, bounds: np.ndarray) -> float:
-    """The factor on λ with which all the entries together push only as hard as one of them may.
-
-    `force` is G + N, so that λᵀ force λ is the term's squared length.
-    """
-    if (active := multipliers != 0).sum() < 2:
-        return 1.0
-    allowed = np.mean((bounds.max(0) ** 2 * force.diagonal())[active])
-    length = multipliers @ force @ multipliers
-    return math.sqrt(allowed / length) if length > allowed > 0 else 1.0
 
 
 @dataclass

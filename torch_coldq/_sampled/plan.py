@@ -29,7 +29,7 @@ _NOISE = 1.5  # the weight of N beside G
 _FRESH, _STALE = 100, 200  # steps for which rows count as fresh, and more that double the response
 _EARLY = {True: 200, False: 600}  # the margin starts 3 times as wide if smooth, and otherwise 7
 _EARLY_STEPS = 100  # in which that excess halves
-_FREE, _DEAR = 3, 0.04  # a free margin is 3 times as wide, and a price of 0.04γ halves that
+_DEAR = 0.04  # A price of this share of γ halves the default margin.
 _BAND = 1 / 8  # of the room between two limits, that each margin may take. Twice that at first
 _INSIDE = 1 / 2  # of the way from a measured figure's limit to the nearer end of its range
 _NEAR = 3  # standard errors from its aim, within which an entry's rows are refreshed sooner
@@ -51,7 +51,6 @@ class Plan:
     # For each row:
     charged: list[float] = field(default_factory=list)  # its price in this step
     near: list[bool] = field(default_factory=list)  # it is behind an entry at or near a limit
-    lags: list[float] = field(default_factory=list)  # standard errors by which that is off its aim
     # By name:
     prices: dict[str, np.ndarray] = field(default_factory=dict)  # for each unit of a row's weight
     wanted: dict[str, list[int]] = field(default_factory=dict)  # the rows to differentiate
@@ -103,14 +102,12 @@ class Plan:
             roots = np.sqrt(energies)
             means, opposed = self._centre(entries, duals, slopes, wanted, limits, queues)
             found = bounds.trusted(wanted, means, opposed, force / roots / roots[:, None])
-        share = bounds.share(found, force, queues) if self.base.proportional else 1
         columns = entries, duals, slacks, boxes, found.tolist(), wanted.tolist()
         for entry, dual, slack, box, multiplier, push in zip(*columns, strict=True):
-            self._set(entry, dual, slack, box or (0.0, 0.0), multiplier, push, share)
+            self._set(entry, dual, slack, box or (0.0, 0.0), multiplier, push)
         if slopes is not None:
             used = slopes != 0
             self.charged, self.near = (self.charged @ slopes).tolist(), (self.near @ used).tolist()
-            self.lags = (np.array(self.lags)[:, None] * used).max(0).tolist()
 
     def _forecast(
         self, slopes: np.ndarray | None, wait: int
@@ -227,9 +224,7 @@ class Plan:
                     elif excess > -math.inf and eased:
                         sides[side] = floor * eased.force
                     elif excess > -math.inf:
-                        sides[side] = bounds.queue(
-                            last, old, excess, eta, floor, frozen, proportional
-                        )
+                        sides[side] = bounds.queue(last, old, excess, eta, floor, frozen)
                 dual = Dual(
                     multiplier=last.multiplier,
                     lower=sides[0],
@@ -280,7 +275,6 @@ class Plan:
         box: tuple[float, float],
         multiplier: float,
         wanted: float,
-        share: float,
     ) -> None:
         """Give one entry its λ, and note what the schedule and the running means need."""
         (fall, rise), (below, above) = slack, box
@@ -288,11 +282,9 @@ class Plan:
         full = abs(wanted) >= bounds.FULL * most and not dual.easing
         self.spent.append(full and bounds.warmth(entry, self.base.proportional) == 1)
         self.near.append(multiplier != 0 or min(-fall, rise) < _NEAR * entry.error)
-        miss = abs(rise if multiplier > 0 else fall) if multiplier else max(fall, -rise, 0)
-        self.lags.append(miss / (entry.error + 1e-100))
         if entry.live and not entry.sketched:  # the price holds while its rows are sketched afresh
             multiplier = min(max(dual.multiplier, -dual.lower), dual.upper)
-        dual.multiplier = multiplier * share
+        dual.multiplier = multiplier
         dual.mean += MEAN_RATE * (dual.multiplier - dual.mean)
         self.charged.append(dual.multiplier)
 
@@ -318,15 +310,12 @@ def _errors(margin: float, entry: Entry, dual: Dual, smooth: bool) -> float:
     """How many standard errors inside its limits to aim.
 
     The margin starts wide, while the errors themselves are least known, and more so for a measured
-    figure, whose slope is unknown too. It costs λ · its width in loss, so the default is wider
-    where λ is low. Where λ is high it narrows to the filter's trust, since an error that comes
-    from doubtful checks is overstated. What the user asks for beyond the default is always kept.
-    Between opposed limits it is never widened, since that would set them in conflict.
+    figure, whose slope is unknown too. It costs λ · its width in loss, so where λ is high it
+    narrows to the filter's trust, since an error that comes from doubtful checks is overstated.
+    What the user asks for beyond the default is always kept.
     """
-    if dual.is_opposed:
-        return margin
     if entry.observations > SETTLED:
-        factor = max(_FREE / (1 + abs(dual.mean) / (_DEAR * dual.floor)), entry.trust)
+        factor = max(1 / (1 + abs(dual.mean) / (_DEAR * dual.floor)), entry.trust)
         margin += min(margin, MARGIN) * (factor - 1)
     return margin * (1 + _EARLY[smooth] / (_EARLY_STEPS + entry.steps))
 
