@@ -190,3 +190,22 @@ def test_samples_that_pad_a_ranks_share_count_once(dealer, total):
         found = evaluate(NOTHING, loader, make)["constraint"]
         sums += found.value * found._evidence.samples[0]
     assert sums == pytest.approx(2**total - 1)
+
+
+def test_different_batches_with_equal_figures_all_count():
+    def recall(logits):
+        return rates.recall(logits, torch.ones(50), bound=0.99)
+
+    saturated, retained = list(30 + torch.rand(12, 50)), torch.randn(50)
+    for batches, limit, count in [
+        (saturated, recall, 600),
+        (saturated[:2] * 6, recall, 100),
+        (saturated, lambda _: recall(retained), 50),
+    ]:
+        assert evaluate(NOTHING, batches, limit).to_records()[0]["count"] == count
+
+
+def test_each_sample_counts_alike_in_the_loss():
+    x = torch.randn(21)
+    found = evaluate(NOTHING, x.split(10), lambda some: (some.mean(), some.mean()))
+    assert found.loss == pytest.approx(x.mean().item())

@@ -156,3 +156,24 @@ def test_each_entry_has_a_key_and_a_line_of_its_own():
 def test_a_long_table_keeps_its_broken_entries():
     lines = str(judged(Constraint(torch.arange(50.0), upper=48))).splitlines()
     assert lines[-2].startswith("constraint[49]") and lines[-1] == "... 30 more"
+
+
+def test_records_give_each_groups_rate_and_count_behind_a_gap_or_a_ratio():
+    names = ["a / b", "c", "d"]
+    logits, labels, groups = torch.randn(300), torch.randint(2, (300,)), torch.randint(3, (300,))
+    given = {"groups": groups, "categories": names}
+    limits = {
+        "ratio": fairness.demographic_parity_ratio(logits, **given, bound=0.8),
+        "odds": fairness.equalized_odds(logits, labels, **given, bound=0.1),
+        "recall": rates.recall(logits, labels, bound=0.5),
+    }
+    *compared, plain = json.loads(json.dumps(judged(limits).to_records(), allow_nan=False))
+    assert plain["groups"] is None and len(compared) == 12
+    for record, label in zip(compared, [None] * 6 + [1] * 3 + [0] * 3, strict=True):
+        first, second = record["groups"]
+        sign = " / " if label is None else " − "
+        assert record["entry"].endswith(first["group"] + sign + second["group"])
+        for part in record["groups"]:
+            among = (groups == names.index(part["group"])) & (label is None or labels == label)
+            assert part["count"] == among.sum()
+            assert part["rate"] == pytest.approx((logits[among] > 0).float().mean().item())

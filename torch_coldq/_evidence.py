@@ -35,16 +35,21 @@ class Evidence(NamedTuple):
     freedom: np.ndarray  # of the spread. Infinite where that is not used, and NaN if it is unknown
     counted: np.ndarray  # it is made of shares
     positive: np.ndarray  # no batch had it below 0
+    batches: np.ndarray  # how many batches had samples of it
 
     @property
     def values(self) -> np.ndarray:
         return np.where(self.spec.all_of(self.totals > 0), self.spec.entries(self.means), np.nan)
 
     @property
+    def row_samples(self) -> np.ndarray:
+        """How many samples lie behind each row. With sample weights, the effective number."""
+        return self.totals if self.moments is None else divide(1, self.moments.squares)
+
+    @property
     def samples(self) -> np.ndarray:
-        """Behind each entry's rarest row. With sample weights, the effective number."""
-        sizes = self.totals if self.moments is None else divide(1, self.moments.squares)
-        return sizes[self._mix.picks].min(1)
+        """How many samples lie behind each entry's rarest row."""
+        return self.row_samples[self._mix.picks].min(1)
 
     def errors(self, z: float = 2.0) -> np.ndarray:
         """Standard errors. Counts get z²/2 more of each outcome, which keeps 0 of 3 unsure."""
@@ -168,7 +173,8 @@ def weigh(
     positive = (figures >= 0).all() & (spec.mix is None or spec.mix.is_ratio)
     picks = (spec.mix or _Mix.identity(spec.size)).picks
     batches = divide(1, (parts**2).sum(0))[picks].min(1)  # a short one counts for less
-    enough = (weights > 0).sum(0)[picks].min(1) >= FEWEST_BATCHES
+    present = (weights > 0).sum(0)[picks].min(1)
+    enough = present >= FEWEST_BATCHES
     freedom = np.maximum(batches - 1, 1)
     found = Evidence(
         spec=spec,
@@ -179,6 +185,7 @@ def weigh(
         freedom=freedom,
         counted=np.full(spec.size, share),
         positive=np.full(spec.size, positive),
+        batches=present,
     )
     spread, by_samples = found._spread(found._mix.own_slopes(means)), found._by_samples
     chance = special.chdtri(freedom, np.where(enough, *_FALSE_ALARMS)) / freedom
@@ -208,4 +215,5 @@ def _worst_batch(spec: Spec, figures: np.ndarray, weights: np.ndarray) -> Eviden
         freedom=np.full(spec.size, np.inf),
         counted=np.zeros(spec.size, bool),
         positive=values.min(0) >= 0,
+        batches=seen.sum(0),
     )

@@ -1,6 +1,7 @@
 """What an evaluation returns. The public names are in `evaluation`."""
 
 import math
+import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,6 +16,8 @@ from ._evidence import ABSENT, BROKEN, MET, UNDECIDED, Evidence
 from ._tables import _keyed, _table
 
 _ORDER = MET, ABSENT, UNDECIDED, BROKEN  # from best to worst
+# A ready-made comparison names an entry by its class, its set of samples, and then two groups.
+_BEFORE_GROUPS = re.compile(r"((class|label) \d+, )?((true|false) positives, )?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +103,27 @@ class Finding:
             return np.inf
         return float(violation(values[~unknown], limits[:, ~unknown]).max())
 
+    @property
+    def _compares_groups(self) -> bool:
+        spec = self._evidence and self._evidence.spec
+        return bool(spec and spec.mix and spec.kind == "rates")
+
+    def _groups(self) -> list[list[dict[str, Any]] | None]:
+        """For each entry of a gap or a ratio, the two groups that it compares."""
+        found: list[Any] = [None] * len(self.verdicts)
+        evidence = self._evidence
+        if not (self._compares_groups and evidence and evidence.spec.mix and self.names):
+            return found
+        mix, counts = evidence.spec.mix, evidence.row_samples.round(6).tolist()
+        rates = np.where(evidence.totals > 0, evidence.means, None).tolist()
+        # The worst of several sets has the evidence of only one.
+        own = np.isclose(evidence.values, self.value.flatten().numpy(), 0, 0, equal_nan=True)
+        for entry in np.flatnonzero(own).tolist():
+            rows = mix.picks[entry].tolist()
+            pairs = zip(_two_groups(self.names, entry, mix.is_ratio), rows, strict=True)
+            found[entry] = [{"group": g, "rate": rates[n], "count": counts[n]} for g, n in pairs]
+        return found
+
     def _records(self, name: str) -> list[dict[str, Any]]:
         values, evidence = self.value.flatten().numpy(), self._evidence
         low, high, count = values, values, np.array([self._seen], float)
@@ -133,7 +157,7 @@ class Evaluation(dict[str, Finding]):
     """Each constraint's `Finding` by name. It prints as a table.
 
     Attributes:
-        loss: The mean of the batches' losses, if they were given.
+        loss: The mean of the batches' losses, if they were given. Each counts by its samples.
     """
 
     loss: float | None = None
@@ -168,8 +192,15 @@ class Evaluation(dict[str, Finding]):
         lower, upper, count and verdict. `count` is the samples behind the entry, or behind its
         rarer group, and with sample weights their effective number. What is infinite or not known
         is None.
+
+        If any entry is a gap or a ratio between groups, there is also the key groups. For such an
+        entry it lists a dict for each of the two, with the keys group, rate and count.
         """
-        return [record for name, finding in self.items() for record in finding._records(name)]
+        records = [record for name, finding in self.items() for record in finding._records(name)]
+        groups = [pair for finding in self.values() for pair in finding._groups()]
+        if not any(groups):
+            return records
+        return [record | {"groups": pair} for record, pair in zip(records, groups, strict=True)]
 
     def __repr__(self) -> str:
         cells = {}
@@ -183,6 +214,17 @@ class Evaluation(dict[str, Finding]):
                 names[name] = (f"{f.broken:.2%} broken, worst at {f.worst}",)
         urgency = {name: list(map(_ORDER.index, f.verdicts)) for name, f in self.items()}
         return _table(["value", "error", "lower", "upper", "verdict"], cells, names, urgency)
+
+
+def _two_groups(names: tuple[str, ...], entry: int, ratio: bool) -> tuple[str, str]:
+    """The groups in a name like "a / b". Each ratio's inverse shows where to split the name."""
+    pair, sign = _BEFORE_GROUPS.sub("", names[entry], count=1), " / " if ratio else " − "
+    parts = pair.split(sign)
+    splits = [(sign.join(parts[:n]), sign.join(parts[n:])) for n in range(1, len(parts))]
+    before = names[entry].removesuffix(pair)
+    if len(splits) > 1:
+        splits = [(a, b) for a, b in splits if f"{before}{b}{sign}{a}" in names] or splits
+    return splits[0] if splits else ("first", "second")
 
 
 def _together(findings: Collection[Finding]) -> str:

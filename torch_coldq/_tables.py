@@ -56,10 +56,20 @@ def _table(
         ranks = urgency[name] if urgency else [0] * len(rows)
         kept = sorted(range(len(rows)), key=ranks.__getitem__, reverse=True)[:_MOST_LINES]
         for entry in sorted(kept):
-            label = _label(name, names.get(name), entry, len(rows))
-            lines.append([_CONTROLS.sub(lambda found: repr(found[0])[1:-1], label), *rows[entry]])
+            lines.append([_label(name, names.get(name), entry, len(rows)), *rows[entry]])
         if len(rows) > _MOST_LINES:
             lines.append([f"... {len(rows) - _MOST_LINES} more", *[""] * len(headings)])
+    return _aligned(lines)
+
+
+def _printable(text: str) -> str:
+    """The text with its control characters escaped, so that it stays on its line."""
+    return _CONTROLS.sub(lambda found: repr(found[0])[1:-1], text)
+
+
+def _aligned(lines: list[list[str]]) -> str:
+    """Cells in columns, with the first column flush left and the others flush right."""
+    lines = [[_printable(cell) for cell in line] for line in lines]
     first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
     return "\n".join(
         "  ".join([label.ljust(first), *map(str.rjust, row, widths)]).rstrip()

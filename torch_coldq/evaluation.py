@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ._arrays import to_host
+from ._batches import count_samples, fingerprints
 from ._checks import ConstraintWarning, check_number
 from ._evidence import ABSENT, BROKEN, MET, UNDECIDED, weigh
 from ._findings import Evaluation, Finding
@@ -66,7 +67,8 @@ def evaluate(
             (batch,), counts = padding.trimmed(batch)
             given = constraints(batch)
             if counts:
-                tally.add(*(given if isinstance(given, tuple) else (None, given)))
+                loss, limits = given if isinstance(given, tuple) else (None, given)
+                tally.add(loss, limits, batch)
     if not (evaluation := tally.result(ranks, confidence)):
         raise ValueError("there is nothing to evaluate: no batch gave a constraint")
     evaluation._params = frozenset(map(id, model.parameters()))
@@ -84,7 +86,7 @@ class _Batch(NamedTuple):
     mark: bytes  # equal for two readings of the same samples
 
     @staticmethod
-    def of(reading: Reading, spec: Spec) -> "_Batch":
+    def of(reading: Reading, spec: Spec, batch: Any) -> "_Batch":
         samples, moments, present = reading.source.samples, None, None
         if samples is not None and (samples.weights is not None or not reading.share):
             moments = Moments.of(samples)
@@ -98,7 +100,7 @@ class _Batch(NamedTuple):
             moments=moments,
             present=present,
             suspects=reading.source.size * reading.suspect,
-            mark=reading.mark,
+            mark=_mark(reading, batch),
         )
 
 
@@ -108,18 +110,19 @@ class _Tally:
     def __init__(self) -> None:
         self.batches: dict[str, list[_Batch]] = {}
         self.visits: list[tuple[str, Visits]] = []
-        self.losses: list[float] = []
+        self.losses: list[tuple[float, int]] = []  # Each comes with its number of samples.
 
-    def add(self, loss: Tensor | float | None, constraints: _Constraints) -> None:
+    def add(self, loss: Tensor | float | None, constraints: _Constraints, batch: Any = ()) -> None:
         for name, r in read(constraints, graph=False).items():
             if r.indexed:
                 self.visits.append((name, Visits.of(r)))
             else:
                 batches = self.batches.setdefault(name, [])
                 alike = batches and _alike(batches[0].spec, r.spec)  # then one copy serves all
-                batches.append(_Batch.of(r, batches[0].spec if alike else r.spec))
+                batches.append(_Batch.of(r, batches[0].spec if alike else r.spec, batch))
         if loss is not None:
-            self.losses.append(float(loss.detach() if isinstance(loss, Tensor) else loss))
+            number = float(loss.detach() if isinstance(loss, Tensor) else loss)
+            self.losses.append((number, count_samples(batch)))
 
     def result(self, ranks: Ranks | None = None, confidence: float = 0.95) -> Evaluation:
         tallies = [self] if ranks is None else ranks.gather(self)
@@ -133,9 +136,24 @@ class _Tally:
             if name in by_name or len({some.total for some in own}) > 1:
                 raise ValueError(f"constraint {name!r}: its count differs between batches")
             evaluation[name] = Finding._of_indexed(*worst(own), own[0].total)
-        if losses := [loss for tally in tallies for loss in tally.losses]:
-            evaluation.loss = sum(losses) / len(losses)
+        losses = [pair for tally in tallies for pair in tally.losses if pair[1]]
+        if losses:
+            evaluation.loss = sum(loss * n for loss, n in losses) / sum(n for _, n in losses)
         return evaluation
+
+
+def _mark(reading: Reading, batch: Any) -> bytes:
+    """Bytes that are equal for two readings of the same samples.
+
+    A smooth figure recurs only if its samples do, and those need not be the batch's. A mere count,
+    as saturated scores give, recurs by chance, so there the batch has to recur too.
+    """
+    hits = reading.smooth * reading.samples
+    saturated = not reading.spec.smooth and np.allclose(reading.smooth, reading.figure, atol=1e-5)
+    if reading.mark and (saturated or np.allclose(hits, hits.round(), rtol=0, atol=1e-3)):
+        samples = fingerprints(batch)
+        return reading.mark + np.array(samples).tobytes() if samples else b""
+    return reading.mark
 
 
 def _alike(one: Spec, other: Spec) -> bool:
