@@ -115,24 +115,31 @@ class Finding:
         if not (self._compares_groups and evidence and evidence.spec.mix and self.names):
             return found
         mix, counts = evidence.spec.mix, evidence.row_samples.round(6).tolist()
-        rates = np.where(evidence.totals > 0, evidence.means, None).tolist()
-        # The worst of several sets has the evidence of only one.
-        own = np.isclose(evidence.values, self.value.flatten().numpy(), 0, 0, equal_nan=True)
-        for entry in np.flatnonzero(own).tolist():
+        rates = [mean if n else None for mean, n in zip(evidence.means.tolist(), counts, strict=True)]
+        for entry in np.flatnonzero(self._has_evidence()).tolist():
             rows = mix.picks[entry].tolist()
             pairs = zip(_two_groups(self.names, entry, mix.is_ratio), rows, strict=True)
             found[entry] = [{"group": g, "rate": rates[n], "count": counts[n]} for g, n in pairs]
         return found
 
-    def _records(self, name: str) -> list[dict[str, Any]]:
+    def _has_evidence(self) -> np.ndarray:
+        """The entries that `_evidence` is of. The worst of several sets has that of only one."""
+        values = self.value.flatten().numpy()
+        if self._evidence is None:
+            return np.zeros(len(values), bool)
+        return np.isclose(self._evidence.values, values, rtol=0, atol=0, equal_nan=True)
+
+    def _interval(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two ends of each entry's confidence interval, and its number of samples."""
         values, evidence = self.value.flatten().numpy(), self._evidence
-        low, high, count = values, values, np.array([self._seen], float)
-        if evidence is not None:
-            # The worst of several sets has the evidence of only one.
-            own = np.isclose(evidence.values, values, rtol=0, atol=0, equal_nan=True)
-            low, high, count = np.where(
-                own, [*evidence.interval(self._tail), evidence.samples], np.nan
-            )
+        if evidence is None:
+            return np.array([values, values]), np.array([self._seen], float)
+        found = [*evidence.interval(self._tail), evidence.samples]
+        own = np.where(self._has_evidence(), found, np.nan)
+        return own[:2], own[2]
+
+    def _records(self, name: str) -> list[dict[str, Any]]:
+        values, ((low, high), count) = self.value.flatten().numpy(), self._interval()
         columns: dict[str, Any] = {
             "value": values,
             "error": self.error.flatten(),

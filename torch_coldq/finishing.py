@@ -4,18 +4,20 @@ import math
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 
+from . import _margins
 from ._checks import ConstraintWarning, check_confidence, check_count
-from ._finishing.advice import advice, rounded
+from ._finishing.advice import advice
 from ._finishing.bounds import Bound
-from ._finishing.passes import Judge, Passes
+from ._finishing.passes import MAX_ENTRIES, Judge, Passes
 from ._finishing.rounds import Finisher
-from .evaluation import Evaluation
+from ._tables import _aligned
+from .evaluation import Evaluation, Finding
 
 __all__ = ["Cost", "Frontier", "finish", "frontier"]
 
@@ -28,14 +30,16 @@ def finish(
     *,
     confidence: float = 0.9,
     max_loss: float | None = None,
-    max_entries: int = 32,
+    max_entries: int = MAX_ENTRIES,
     progress: bool = True,
     process_group: Any = None,
 ) -> Evaluation:
     """Move the weights so that the limits hold on data like `held_out`, at the least loss.
 
-    It tightens a limit that is broken, and spends the slack of one that was overpaid. If the
-    limits are out of reach, it warns and leaves the weights as they were. So does any error.
+    It tightens a limit that is broken, and spends the slack of one that was overpaid. Where a
+    threshold meets the limits, it moves only the output layer's bias and scale, which keeps the
+    ranking. If the limits are out of reach, it warns and leaves the weights as they were. So does
+    any error.
 
     In a distributed job every rank calls it, on its own share of the data. All get one result.
 
@@ -44,9 +48,11 @@ def finish(
         training: Batches that it learned from, shuffled. The first few dozen give the directions.
         held_out: Batches that it did not learn from. They are read some tens of times.
         constraints: Takes a batch, and returns the pair (loss, constraints), with their graphs.
+            The loss is a mean over the batch that says how good the model is. A policy gradient's
+            surrogate does not.
         confidence: The chance that all the limits hold on new data. With 0.5 there is no margin.
-        max_loss: The most held-out loss to accept. By default, two thirds of the way to the loss
-            with the trainable weights at zero, but from 1.3 to 10 times the present loss.
+        max_loss: The most held-out loss to accept. By default, that of any threshold, and otherwise
+            two thirds of the way to the loss with the trainable weights at zero.
         max_entries: More are refused, since each takes a copy of the trainable weights. Gaps and
             ratios count by the rates behind them.
         progress: Count the passes on standard error.
@@ -69,9 +75,10 @@ def finish(
     passes = Passes(model, training, held_out, constraints, most, process_group, progress)
     with _finishing(passes, max_loss) as finisher:
         outcome = finisher.land(finisher.start.limits, confidence)
+        messages = advice(finisher, outcome)
         losses = f"{finisher.start.loss:.4g} to {outcome.point.loss:.4g}"
         passes.say(f"Finishing took {passes.count} passes, and the held-out loss from {losses}")
-        for message in advice(finisher, outcome):
+        for message in messages:
             warnings.warn(message, ConstraintWarning, stacklevel=2)
     return outcome.point.evaluation
 
@@ -86,6 +93,8 @@ class Cost:
         samples: How many held-out samples would shrink the margin to a quarter of the room inside
             the bound. None if that is not known.
         confident: The value has the margin that the confidence calls for.
+        evaluation: Every constraint at this bound, or None if it is out of reach. Its limits are
+            those that `constraints` states.
     """
 
     bound: float
@@ -94,6 +103,7 @@ class Cost:
     loss: float
     samples: int | None
     confident: bool
+    evaluation: Evaluation | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -101,7 +111,7 @@ class Frontier:
     """A sequence with a `Cost` for each bound. It prints as a table.
 
     Attributes:
-        value, error, loss: Of the model as it is.
+        value, error, loss, evaluation: Of the model as it is.
         samples: How many are held out.
     """
 
@@ -111,6 +121,7 @@ class Frontier:
     error: float
     loss: float
     samples: int
+    evaluation: Evaluation | None = field(default=None, compare=False)
 
     def __len__(self) -> int:
         return len(self.costs)
@@ -122,20 +133,30 @@ class Frontier:
         return iter(self.costs)
 
     def __repr__(self) -> str:
-        def figures(of: "Cost | Frontier") -> list[str]:
-            return [f"{n:.4g}" for n in (of.value, of.error, of.loss)]
+        others = {name: f for name, f in (self.evaluation or {}).items() if name != self.name}
 
-        lines = [[f"bound on {self.name}", "value", "error", "loss", "samples needed", ""]]
+        def figures(of: "Cost | Frontier") -> list[str]:
+            found = [_nearest(of.evaluation[name]) for name in others] if of.evaluation else []
+            return [f"{n:.4g}" for n in (of.value, of.error, of.loss, *found)]
+
+        lines = [[f"bound on {self.name}", "value", "error", "loss", *others, "samples needed", ""]]
         for cost in self:
             samples = "" if cost.samples is None else f"{cost.samples:,}"
             if math.isnan(cost.loss):
-                lines.append([f"{cost.bound:g}", "", "", "", samples, "out of reach"])
+                lines.append(
+                    [f"{cost.bound:g}", *[""] * (3 + len(others)), samples, "out of reach"]
+                )
             else:
                 note = "" if cost.confident else "no room for the margin"
                 lines.append([f"{cost.bound:g}", *figures(cost), samples, note])
         lines.append(["as it is", *figures(self), f"has {self.samples:,}", ""])
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        return "\n".join("  ".join(map(str.rjust, line, widths)).rstrip() for line in lines)
+        return _aligned(lines)
+
+
+def _nearest(finding: Finding) -> float:
+    """The value of the entry that is nearest to breaking its limits."""
+    excess = torch.maximum(finding.lower - finding.value, finding.value - finding.upper)
+    return float(finding.value.flatten()[excess.nan_to_num(-math.inf).argmax()])
 
 
 def frontier(
@@ -148,14 +169,16 @@ def frontier(
     bounds: Iterable[float] | None = None,
     confidence: float = 0.9,
     max_loss: float | None = None,
-    max_entries: int = 32,
+    max_entries: int = MAX_ENTRIES,
     progress: bool = True,
     process_group: Any = None,
 ) -> Frontier:
     """What `finish` would give at each of several bounds on one constraint. It changes nothing.
 
-    The other constraints keep their limits. Far from the present model, training under a bound
-    costs less than this shows. The arguments are those of `finish`, and:
+    The other constraints keep their limits, and the table shows their values. To see what a bound
+    does to another figure, such as precision, give that a limit which always holds. Far from the
+    present model, training under a bound costs less than this shows. The arguments are those of
+    `finish`, and:
 
     Args:
         name: The constraint, if there are several.
@@ -173,15 +196,17 @@ def frontier(
             finisher.restore()
             aims, point = outcome.aims, outcome.point
             value, error = bound.worst(point) if outcome.holds else (math.nan, math.nan)
-            shortage = np.max(aims.shortage(point)[bound.entries])
+            factors = _margins.shortage(aims.margins(point), aims.room(point), limits)
+            shortage = np.max(factors[bound.entries])
             costs.append(
                 Cost(
                     bound=number,
                     value=value,
                     error=error,
                     loss=point.loss if outcome.holds else math.nan,
-                    samples=rounded(shortage * passes.samples) if shortage > 0 else None,
+                    samples=_margins.rounded(shortage * passes.samples) if shortage > 0 else None,
                     confident=aims.met(point) and not aims.cramped(point).any(),
+                    evaluation=point.evaluation if outcome.holds else None,
                 )
             )
         passes.say(f"The frontier took {passes.count} passes")
@@ -193,6 +218,7 @@ def frontier(
         error=error,
         loss=start.loss,
         samples=passes.samples,
+        evaluation=start.evaluation,
     )
 
 

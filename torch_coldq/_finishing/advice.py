@@ -1,69 +1,81 @@
 """What to tell the user, where finishing could not give all that was asked."""
 
-import numpy as np
+import math
 
-from .._evidence import FEWEST_BATCHES
-from .passes import Point
+import numpy as np
+from scipy import special
+
+from .. import _margins
+from .point import Point
 from .rounds import Finisher, Outcome
 
-_NAMED = 3  # entries in one warning
+_NAMED = 3  # One warning names at most this many entries.
 _UNCHANGED = "so the weights are as they were"
 
 
 def advice(finisher: Finisher, outcome: Outcome) -> list[str]:
-    aims, point, messages = outcome.aims, outcome.point, []
-    limited = np.isfinite(aims.limits).any(0)
-    if (absent := limited & np.isnan(point.values)).any():
-        messages.append(
-            f"there are no held-out samples for {_named(point, absent)}, so that was not finished. "
-            "Add some to the held-out data"
-        )
-    if (unknown := limited & np.isnan(point.errors) & ~absent).any():
-        messages.append(
-            f"the error of {_named(point, unknown)} is not known, so it has no margin, and may "
-            f"well break on new data. Hold out {FEWEST_BATCHES} or more different batches"
-        )
+    aims, point, start = outcome.aims, outcome.point, finisher.start
+    messages, margins, total = [], aims.margins(point), finisher.passes.samples
+    for name, entries in point.entries.items():
+        limits, finding = aims.limits[:, entries], point.evaluation[name]
+        found = _margins.advice(name, finding, limits, margins[:, entries], total)
+        messages += [text for kind, text in found if outcome.holds or kind != "few"]
+    short = (aims.excess(point) > 0) & ~aims.cramped(point)
     if not outcome.holds:
         messages.append(_out_of_reach(finisher, outcome))
-    elif (unsure := (aims.excess(point) > 0) | aims.cramped(point)).any():
-        factor = np.nan_to_num(aims.shortage(point))[unsure].max()
-        more = f"about {rounded(factor * finisher.passes.samples):,}" if factor > 1 else "more"
+    elif short.any():
+        chance = special.ndtr(aims.scores(point)).prod()
+        remedy = "The search found no weights with it. Loosen the limit, or hold out more samples"
+        if outcome.too_costly:
+            remedy = f"That margin {_cost(start, outcome.found)}. {_accept(start, outcome.found)}"
         messages.append(
-            f"the limits hold on the held-out data, but not with the margin that a confidence of "
-            f"{aims.confidence:g} needs for {_named(point, unsure)}, so they may break on new "
-            f"data. Hold out {more} samples in place of {finisher.passes.samples:,}, loosen the "
-            "limit, or train under it with calibrate"
+            f"the limits hold on the held-out data, but the chance that they hold on new data is "
+            f"only about {chance:.2f}: {_named(point, short)} lacks the margin for a confidence of "
+            f"{aims.confidence:g}. {remedy}"
         )
+    if outcome.by_threshold and point.loss > start.loss:
+        if start.loss < finisher.blank_loss < point.loss and finisher.passes.trains_last_layer:
+            messages.append(
+                f"a threshold meets the limits and keeps the ranking, but takes the held-out loss "
+                f"from {start.loss:.4g} to {point.loss:.4g}, above the {finisher.blank_loss:.4g} "
+                "of zero weights. Use the model's decisions, and not its probabilities. To keep "
+                "both, serve the unfinished model through a Gate"
+            )
     return messages
 
 
-def rounded(samples: float) -> int:
-    return max(round(float(f"{samples:.2g}")), 1)
-
-
 def _out_of_reach(finisher: Finisher, outcome: Outcome) -> str:
-    aims, start, best = outcome.aims, finisher.start, outcome.best
+    aims, start, found = outcome.aims, finisher.start, outcome.found
     # Limits that conflict end at their aims or beyond, whichever was broken at the start.
-    excess = np.maximum(aims.excess(start), aims.excess(best) + 1)
+    excess = np.maximum(aims.excess(start), aims.excess(found) + 1)
     named = _named(start, excess.clip(0), figures=True)
-    if not finisher.bears(best):
-        cause = (
-            f"{named} would take the held-out loss from {start.loss:.3g} to {best.loss:.3g} or "
-            f"more, {_UNCHANGED}. To allow more than {finisher.max_loss:.3g}, pass max_loss"
-        )
+    if outcome.too_costly:
+        text = f"meeting {named} {_cost(start, found)}, {_UNCHANGED}. {_accept(start, found)}"
     else:
-        cause = f"no weights near these meet {named}, {_UNCHANGED}"
-    return (
-        f"{cause}. Train under the limits first, with calibrate, or loosen them: frontier shows "
-        "what is within reach"
-    )
+        text = f"the search found no weights that meet {named}, {_UNCHANGED}"
+    if finisher.passes.training_violation() < start.evaluation.violation / 2:
+        return (
+            f"{text}. The limits are much nearer to holding on the training data, as when a model "
+            "overfits them. Train under them with calibrate, and then finish"
+        )
+    return f"{text}. Train under the limits first, or loosen them: frontier shows what is in reach"
+
+
+def _cost(start: Point, found: Point) -> str:
+    return f"would take the held-out loss from {start.loss:.4g} to {found.loss:.4g} as found here"
+
+
+def _accept(start: Point, found: Point) -> str:
+    """The loss is rounded up, to a hundredth or so of its change."""
+    digits = 2 - math.floor(math.log10(abs(found.loss - start.loss) or 1))
+    return f"To accept that, pass max_loss={round(found.loss + 10.0**-digits, digits)}"
 
 
 def _named(point: Point, urgency: np.ndarray, figures: bool = False) -> str:
     """The most urgent of the entries where that is not zero."""
     order, names = np.argsort(-1.0 * urgency, kind="stable")[: np.count_nonzero(urgency)], []
-    for entry in order[:_NAMED]:
-        record = point.records[entry]
+    records = point.evaluation.to_records()
+    for record in (records[entry] for entry in order[:_NAMED]):
         name = repr(": ".join(filter(None, [record["constraint"], record["entry"]])))
         limits = [
             f"{side} {record[side]:.3g}" for side in ("lower", "upper") if record[side] is not None

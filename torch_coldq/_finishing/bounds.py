@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .passes import Point
+from .point import Point
 
 
 class Bound:

@@ -4,80 +4,30 @@ import math
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import torch
-from scipy import special
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils._pytree import tree_leaves
 
-from .._arrays import SIGNS, spans, to_device, to_host
+from .._arrays import spans, to_host
+from .._batches import count_samples
 from .._deepspeed import refuse_deepspeed
 from .._reading import read
+from .._torch.graph import forgive_empty_means
 from .._torch.padding import paddings
 from .._torch.ranks import Ranks
 from .._tuning.modes import noiseless
 from ..constraint import _Constraints
-from ..evaluation import Evaluation, _Tally
-from .span import Gradients, Span, copy, write
+from ..evaluation import _Tally
+from .point import Point
+from .span import Span, copy, write
 
 Judge = Callable[[Any], tuple[Tensor, _Constraints]]
-_TRAINING_BATCHES = 32  # or as many as are held out, if that is more
-
-
-@dataclass(frozen=True, eq=False)
-class Point:
-    """The held-out figures at some weights. The arrays have every entry, end to end."""
-
-    evaluation: Evaluation
-    loss: float
-    slopes: np.ndarray  # of the loss, by its place in the span
-
-    @cached_property
-    def records(self) -> list[dict[str, Any]]:
-        return self.evaluation.to_records()
-
-    @property
-    def entries(self) -> dict[str, slice]:
-        return spans((name, found.value.numel()) for name, found in self.evaluation.items())
-
-    @cached_property
-    def values(self) -> np.ndarray:
-        return self._column("value")
-
-    @property
-    def errors(self) -> np.ndarray:
-        return self._column("error")
-
-    @property
-    def limits(self) -> np.ndarray:
-        limits = np.array([self._column("lower"), self._column("upper")])
-        return np.where(np.isnan(limits), SIGNS * np.inf, limits)
-
-    @property
-    def shares(self) -> np.ndarray:
-        """The entries that are a share of samples, or a ratio of such that is at most 1."""
-        evidence = (finding._evidence for finding in self.evaluation.values())
-        counted = np.concatenate([e.counted & e.positive for e in evidence if e is not None])
-        return counted & (self.values <= 1) & (self.limits[0] <= 1)
-
-    @cached_property
-    def spreads(self) -> np.ndarray:
-        """(2, entries): the errors below and above, as the interval has them. 0 if not known.
-
-        These allow for small counts, for skew, and for an error that is itself unsure.
-        """
-        ends = np.array([self._column("interval_low"), self._column("interval_high")])
-        spreads = abs(ends - self.values) / special.ndtri((1 + self._column("confidence")) / 2)
-        return np.nan_to_num(np.where(np.isnan(spreads), self.errors, spreads))
-
-    def _column(self, key: str) -> np.ndarray:
-        return np.array([record[key] for record in self.records], dtype=float)
+MAX_ENTRIES = 32
+_TRAINING_BATCHES = 32  # It reads this many, or as many as are held out if that is more.
 
 
 class Passes:
@@ -93,97 +43,101 @@ class Passes:
         group: Any,
         progress: bool,
     ) -> None:
-        refuse_deepspeed(model.parameters())
-        self.params = _trainable(model)
+        self.model, self.params = model, trainable(model)
         self.ranks = Ranks(group, self.params[0].device)
-        self.count = self.samples = self._batches = 0
-        self.rows: dict[str, slice] = {}  # each constraint's, in the span
-        self._model, self._judge, self._most = model, judge, most
-        self._training, self._taken = training, list[Any]()
+        self.count = self.samples = 0
+        self.rows: dict[str, slice] = {}  # Each constraint's rows, among all `row_count` of them.
+        self.row_count = 0
+        self.loss_spread = 0.0  # The standard deviation of one held-out sample's loss.
+        self._judge, self._most, self._batches = judge, most, 0
+        self._training: Any = training  # `start` replaces it with a list of its first batches.
         self._held_out = list(held_out) if isinstance(held_out, Iterator) else held_out
         self._progress = progress and (self.ranks.count == 1 or not torch.distributed.get_rank())
+
+    @property
+    def trains_last_layer(self) -> bool:
+        params = list(self.model.parameters())
+        return ([p for p in params if p.ndim > 1] or params)[-1].requires_grad
 
     def start(self) -> Point:
         """The first pass. It refuses what cannot be finished, at the first batch that shows it."""
         tally, sizes = _Tally(), dict[str, int]()
-        with self.ranks.together(np.zeros(2)) as meeting, self._running(graph=False):
-            for batch, loss, constraints in self._judged():
-                sizes |= self._sizes(constraints)
-                tally.add(loss, constraints)
-                meeting.numbers += 1, _length(batch)
-        self._batches = math.ceil(meeting.numbers[0] / self.ranks.count)
-        self.samples = int(meeting.numbers[1])
-        self.rows = spans(
-            {n: s for some in self.ranks.gather(sizes) for n, s in some.items()}.items()
-        )
-        if not (point := self._point(tally, np.zeros(0))).evaluation:
+        with self.ranks.together(), self.running(graph=False):
+            for batch, loss, constraints in self.judged():
+                sizes |= count_rows(constraints, self._most)
+                tally.add(loss, constraints, batch)
+        point = self._point(tally, np.zeros(0))
+        if not point.evaluation:
             raise ValueError("held_out is empty, or none of its batches gave a constraint")
         if not math.isfinite(point.loss):
             raise ValueError(f"the loss on the held-out data is {point.loss}")
+        gathered = self.ranks.gather((sizes, tally.losses))
+        sizes = {name: size for some, _ in gathered for name, size in some.items()}
+        self.rows = spans((name, sizes[name]) for name in point.evaluation)
+        self.row_count = sum(sizes.values())
+        losses, counts = np.transpose([pair for _, some in gathered for pair in some])
+        self.samples = int(counts.sum())
+        self.loss_spread = math.sqrt(counts @ (losses - point.loss) ** 2 / max(len(losses) - 1, 1))
+        with self.ranks.together(np.zeros(1)) as meeting, self.running():
+            most = max(_TRAINING_BATCHES, math.ceil(len(losses) / self.ranks.count))
+            self._training = list(islice(self._training, most))
+            meeting.numbers += len(self._training)
+        if not meeting.numbers[0]:
+            raise ValueError("training is empty: give it the batches that the model learned from")
         return point
 
     def measure(self, span: Span) -> Point | None:
         """At the present weights. None if a figure is not finite there."""
         tally, slopes = _Tally(), []
-        with self.ranks.together(np.zeros(len(span.gram) + 2)) as meeting, self._running():
-            for _, loss, constraints in self._judged():
-                slopes.append(span.slopes(loss))
+        with self.ranks.together(np.zeros(span.size + 1)) as meeting, self.running():
+            for batch, loss, constraints in self.judged():
+                share = count_samples(batch) / self.samples
+                slopes += [share * span.slopes(loss)] if share else []
                 try:
-                    tally.add(loss, constraints)
+                    tally.add(loss, constraints, batch)
                 except ValueError:
-                    meeting.numbers[0] = 1
+                    meeting.numbers[0] = np.nan
             if slopes:
-                meeting.numbers[1:] = len(slopes), *to_host(torch.stack(slopes).sum(0))
-        if meeting.numbers[0] or not np.isfinite(meeting.numbers).all():
+                meeting.numbers[1:] = to_host(torch.stack(slopes).sum(0))
+        if not np.isfinite(meeting.numbers).all():
             return None
-        point = self._point(tally, span.by_place(meeting.numbers[2:] / meeting.numbers[1]))
+        point = self._point(tally, meeting.numbers[1:])
         return point if math.isfinite(point.loss) else None
 
     def blank_loss(self) -> float:
-        """With the trainable weights at zero. NaN if the model cannot run so."""
-        kept, sums = copy(self.params), np.array([np.nan, 1])
+        """The loss with the trainable weights at zero. NaN if the model cannot run so."""
+        kept, total = copy(self.params), math.nan
         write(self.params, [param.new_zeros(()) for param in self.params])
-        with suppress(ValueError, RuntimeError), self._running(graph=False):
-            losses = [float(loss) for _, loss, _ in self._judged()]
-            sums = np.array([sum(losses), len(losses)])
+        with suppress(ValueError, RuntimeError), self.running(graph=False):
+            total = sum(float(loss) * count_samples(batch) for batch, loss, _ in self.judged())
         write(self.params, kept)
-        return float(np.divide(*self.ranks.sum(sums)))
+        return float(self.ranks.sum(np.array([total]))[0]) / self.samples
 
-    def span(self, origin: list[Tensor]) -> Span:
-        """Its rows are the constraints' gradients, the loss's, and `Span`'s own two."""
-        count = max(rows.stop for rows in self.rows.values())
-        with self.ranks.together(np.zeros(count + 1)) as meeting, self._running():
-            gradients, weights = Gradients(self.params, count + 3), meeting.numbers
-            most = max(_TRAINING_BATCHES, self._batches)
-            self._taken = self._taken or list(islice(self._training, most))
-            for batch in self._taken:
-                loss, constraints = _pair(self._judge(batch))
-                gradients.add(count, loss, squared=True)
-                weights[count] += 1
-                for name, reading in read(constraints).items():
-                    rows = self.rows.get(name, slice(0, 0))
-                    if rows.stop and rows.stop - rows.start != len(reading.weight):
+    def training_violation(self) -> float:
+        tally = _Tally()
+        with self.ranks.together(), self.running(graph=False):
+            for batch in self._training:
+                tally.add(None, self._judge(batch)[1], batch)
+        return tally.result(self.ranks).violation
+
+    def training_values(self) -> Iterator[tuple[int, float, Tensor]]:
+        """Each row's number, weight and value in each training batch. The loss is the last row.
+
+        Each value has a forward pass of its own, since some graphs bear only one backward pass.
+        """
+        for batch in self._training:
+            for name, rows in self.rows.items():
+                for row in range(rows.stop - rows.start):
+                    reading = read(_pair(self._judge(batch))[1]).get(name)
+                    if reading is not None and len(reading.weight) != rows.stop - rows.start:
                         raise ValueError(
                             f"constraint {name!r} has other entries in training than in held_out. "
                             "For groups, list them all in categories"
                         )
-                    for row in np.flatnonzero(reading.weight[: rows.stop]).tolist():
-                        weight = float(reading.weight[row])
-                        gradients.add(rows.start + row, weight * reading.value.flatten()[row])
-                        weights[rows.start + row] += weight
-        if not meeting.numbers[count]:
-            raise ValueError("training is empty: give it the batches that the model learned from")
-        with torch.autocast(self.params[0].device.type, enabled=False):
-            for sums, squares in zip(gradients.rows, gradients.squares, strict=True):
-                self.ranks.sum_(squares), self.ranks.sum_(sums)
-                sums[:-2] /= to_device(np.where(meeting.numbers, meeting.numbers, 1), sums)[:, None]
-            span = Span(gradients, origin)
-        if not span.gram[:-2, :-2].any():
-            raise ValueError(
-                "neither the loss nor a constraint depends on this model's trainable weights. "
-                "Does `constraints` call another copy of the model?"
-            )
-        return span
+                    if reading is not None and reading.weight[row]:
+                        forgive_empty_means({name: reading})
+                        yield rows.start + row, reading.weight[row], reading.value.flatten()[row]
+            yield self.row_count, count_samples(batch), _pair(self._judge(batch))[0]
 
     def say(self, text: str) -> None:
         if self._progress:
@@ -193,13 +147,21 @@ class Passes:
         if self._progress:
             print(file=sys.stderr)
 
-    def _judged(self) -> Iterator[tuple[Any, Tensor, _Constraints]]:
-        self.count += 1
+    def judged(self) -> Iterator[tuple[Any, Tensor, _Constraints]]:
+        """One pass over the held-out data: each batch, with its loss and its constraints."""
+        self.count, batches = self.count + 1, 0
         for given, padding in zip(self._held_out, paddings(self._held_out), strict=False):
             (batch,), counts = padding.trimmed(given)
             loss, constraints = _pair(self._judge(batch))
+            batches += 1
             if counts:
                 yield batch, loss, constraints
+        if 2 * batches < self._batches:  # A shuffled loader that packs texts may vary a little.
+            raise ValueError(
+                f"held_out gave {self._batches} batches at first, and only {batches} when it was "
+                "read again. If it can be read only once, pass list(held_out)"
+            )
+        self._batches = batches
 
     def _point(self, tally: _Tally, slopes: np.ndarray) -> Point:
         evaluation = tally.result(self.ranks)
@@ -207,33 +169,17 @@ class Passes:
         self.say(f"Finishing: pass {self.count}, held-out loss {loss:.4g}")
         return Point(evaluation=evaluation, loss=loss, slopes=slopes)
 
-    def _sizes(self, constraints: _Constraints) -> dict[str, int]:
-        readings = read(constraints, graph=False)
-        for name, reading in readings.items():
-            if reading.indexed:
-                raise ValueError(
-                    f"constraint {name!r} has a limit for each sample, which held-out data says "
-                    "nothing of. Train under it, and leave it out here"
-                )
-        sizes = {name: len(reading.weight) for name, reading in readings.items()}
-        if (total := sum(sizes.values())) > self._most:
-            raise ValueError(
-                f"the constraints have {total} entries, or groups' rates behind their gaps. Each "
-                "takes a copy of the trainable weights, and several passes over the data. Give "
-                f"only those that matter, or pass max_entries={total} in place of {self._most}"
-            )
-        return sizes
-
     @contextmanager
-    def _running(self, graph: bool = True) -> Iterator[None]:
+    def running(self, graph: bool = True) -> Iterator[None]:
         """In evaluation mode, with the same random numbers in every pass."""
+        torch.clear_autocast_cache()  # Before torch 2.7, it may hold casts that have no graph.
         with ExitStack() as stack:
             devices = {param.device for param in self.params if not param.is_cpu}
             kind = next((device.type for device in devices), "cpu")
             stack.enter_context(torch.random.fork_rng(list(devices), device_type=kind))
             stack.enter_context(torch.set_grad_enabled(graph))
-            stack.enter_context(noiseless(self._model))
-            modules = list(self._model.modules())
+            stack.enter_context(noiseless(self.model))
+            modules = list(self.model.modules())
             for module in modules:
                 if isinstance(module, DistributedDataParallel):
                     stack.enter_context(module.no_sync())
@@ -245,9 +191,31 @@ class Passes:
             yield
 
 
-def _trainable(model: nn.Module) -> list[Tensor]:
+def count_rows(constraints: _Constraints, most: int) -> dict[str, int]:
+    """How many rows each constraint has. It refuses constraints that cannot be finished."""
+    readings = read(constraints, graph=False)
+    for name, reading in readings.items():
+        if reading.indexed:
+            raise ValueError(
+                f"constraint {name!r} has a limit for each sample, which held-out data says "
+                "nothing of. Train under it, and leave it out of finishing"
+            )
+    sizes = {name: len(reading.weight) for name, reading in readings.items()}
+    total = sum(sizes.values())
+    if total > most:
+        raise ValueError(
+            f"the constraints have {total} entries, or groups' rates behind their gaps. Each "
+            "takes a copy of the trainable weights, and several passes over the data. Give "
+            f"only those that matter, or call finish with max_entries={total} in place of {most}"
+        )
+    return sizes
+
+
+def trainable(model: nn.Module) -> list[Tensor]:
+    """The weights that finishing may move. It refuses a model that cannot be finished."""
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+    refuse_deepspeed(model.parameters())
     params: list[Tensor] = [param for param in model.parameters() if param.requires_grad]
     if not params:
         raise ValueError(
@@ -273,10 +241,3 @@ def _pair(given: Any) -> tuple[Tensor, _Constraints]:
     if given[0].numel() != 1:
         raise ValueError(f"the loss must be one number, but has shape {tuple(given[0].shape)}")
     return given
-
-
-def _length(batch: Any) -> int:
-    """How many samples it holds, going by its first tensor."""
-    leaves = tree_leaves(dict(batch) if hasattr(batch, "keys") else batch)
-    shapes = (getattr(leaf, "shape", ()) for leaf in leaves)
-    return next((shape[0] for shape in shapes if shape), len(leaves))

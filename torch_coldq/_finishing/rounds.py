@@ -1,4 +1,4 @@
-"""Searching again from where the last search ended, for as long as that pays."""
+"""The order of the searches, and whether their result is kept."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,24 +6,33 @@ from functools import cached_property
 import numpy as np
 
 from .aims import Aims
-from .passes import Passes, Point
-from .search import Search
+from .directions import directions
+from .head import ranks_as_well
+from .passes import Passes
+from .point import Point
+from .search import Search, trial_sizes
 from .span import copy, write
+from .threshold import move_threshold
 
 _ROUNDS = 5
-_PASSES = 40, 75  # after which no round begins: if the aims are met, and if they are not
-_FAR = 10  # units: after a longer move, fresh directions are likely to lower the loss
-_GAIN = 0.01  # of the loss: for less, a model that is clear of its limits is left as it is
-_RUIN = 2 / 3  # of the way to a blank model's loss, that the loss may rise by
-_RISE = 0.3, 9  # but no less and no more than these multiples of itself
+_PASSES = 75  # No round begins after this many passes.
+_FAR = 10  # After a move of this many units, fresh directions are likely to lower the loss.
+# Other weights may have this much less AUC than a threshold. The second figure is for limits on
+# several groups or classes, where one threshold overshoots for all but the worst.
+_AUC_LOST = 0.002, 0.007
+_RUIN = 2 / 3  # By default, the loss may rise this share of the way to a blank model's.
+_WORTH = 0.03  # A model clear of its limits is moved only to save this share of that allowance.
 
 
 @dataclass(frozen=True)
 class Outcome:
     aims: Aims
-    point: Point  # where the model is
-    best: Point  # what the search found, which may be beyond the aims or of too high a loss
-    within: bool  # it came upon weights that are within the limits, with no margin
+    point: Point  # The model is here.
+    found: Point  # The search ended here, which may be beyond the aims or at too high a loss.
+    by_threshold: bool  # Only the output layer's bias and scale were moved.
+    too_costly: bool = (
+        False  # `found` is within the limits, but its loss is above the most allowed.
+    )
 
     @property
     def holds(self) -> bool:
@@ -36,60 +45,110 @@ class Finisher:
     def __init__(self, passes: Passes, max_loss: float | None) -> None:
         self.passes, self.start, self._max_loss = passes, passes.start(), max_loss
         self._origin = copy(passes.params)
+        self._came_within = False
 
     def restore(self) -> None:
         write(self.passes.params, self._origin)
 
-    def bears(self, point: Point) -> bool:
-        """Whether its loss is short of ruinous. Most are plainly so, which spares a pass."""
-        plainly = point.loss <= self.start.loss + _RISE[0] * abs(self.start.loss)
-        return (plainly and self._max_loss is None) or point.loss <= self.max_loss
+    @cached_property
+    def blank_loss(self) -> float:
+        return self.passes.blank_loss()
 
     @cached_property
-    def max_loss(self) -> float:
-        if self._max_loss is not None:
-            return self._max_loss
-        loss, rise = self.start.loss, self.passes.blank_loss() - self.start.loss
-        return loss + float(np.clip(_RUIN * np.nan_to_num(rise), *np.multiply(_RISE, abs(loss))))
+    def allowance(self) -> float:
+        """How far the loss may rise by default. A constant added to the loss does not change it.
+
+        Zero weights may be no worse than the present ones, or may leave a pretrained model behind
+        an adapter. The spread of the samples' own losses is then a second yardstick.
+        """
+        gap = np.nan_to_num(self.blank_loss - self.start.loss)
+        if gap > 0 and self.passes.trains_last_layer:
+            return _RUIN * gap
+        return max(gap, self.passes.loss_spread / 3)
 
     def land(self, limits: np.ndarray, confidence: float) -> Outcome:
         """Within the aims, or else within the limits with less margin, or else where it was."""
-        outcome = self._search(Aims.of(self.start, limits, confidence))
-        if outcome.within and not outcome.holds:
-            return replace(outcome, point=self._search(outcome.aims.bare).point)
+        self._came_within = False
+        outcome = self._attempt(Aims.of(self.start, limits, confidence))
+        if self._came_within and not outcome.holds and confidence > 0.5:
+            bare = self._attempt(outcome.aims.bare)
+            return replace(outcome, point=bare.point, by_threshold=bare.by_threshold)
         return outcome
 
-    def _search(self, aims: Aims) -> Outcome:
-        bare, within = aims.bare, False
+    def _attempt(self, aims: Aims) -> Outcome:
+        found, by_threshold = self._search(aims)
+        too_costly = aims.bare.met(found) and not self._is_affordable(found, by_threshold)
+        keep = not too_costly and self._is_better(aims, found)
+        if not keep:
+            self.restore()
+        return Outcome(aims, found if keep else self.start, found, by_threshold, too_costly)
+
+    def _search(self, aims: Aims) -> tuple[Point, bool]:
+        """Leave the model at the best weights found, and say whether they are a threshold's."""
+        tried = move_threshold(self.passes, aims, self.start)
+        if tried is None or not aims.bare.met(tried[0].best.point):
+            self.restore()
+            return self._rounds(aims), False
+        threshold, head = tried
+        first, self._came_within = threshold.settle(), True
+        if aims.met(first) and (self.passes.row_count == 1 or not self._is_better(aims, first)):
+            return first, True
+        # One threshold may serve several rates badly, so other weights get a chance too.
+        ranking = head.rank()
+        self.restore()
+        second = self._rounds(aims)
+        if aims.met(second) and not aims.met(first):
+            return second, False
+        tolerance = _AUC_LOST[len(aims.units) > len(first.evaluation)]
+        if aims.met(second) and second.loss < first.loss:
+            if ranks_as_well(ranking, head.rank(), tolerance):
+                return second, False
+        self.restore()
+        return threshold.settle(), True
+
+    def _rounds(self, aims: Aims) -> Point:
+        """Search along fresh directions from where the last search ended, while that pays."""
         best, first = self.start, self.passes.count
         for number in range(_ROUNDS):
-            search = Search(self.passes, aims, self.bears, self._origin)
-            old, best, price = best, search.run(number > 0 and not aims.met(best)), search.price
-            within |= any(bare.met(point) and self.bears(point) for point in search.points)
-            del search  # and its copies of the weights, before the next are made
+            span, trials = directions(self.passes, self._origin, self._changes(aims, best))
+            search = Search(self.passes, aims, span)
+            search.descend(trials, both_ways=number > 0 and not aims.met(best))
+            old, best, price = best, search.settle(), search.price
+            self._came_within |= any(aims.bare.met(visit.point) for visit in search.visits)
+            del span, search  # They hold copies of the weights, and the next round makes its own.
             if not aims.met(best):
                 more = not number or aims.beyond(best) < 0.9 * aims.beyond(old)
-            elif aims.met(old) and number:
-                more = old.loss - best.loss > max(2 * price, _GAIN * abs(best.loss))
+            elif number and aims.met(old):
+                more = old.loss - best.loss > max(2 * price, abs(best.loss - self.start.loss) / 10)
             else:
-                moved = np.nanmax(abs(best.values - self.start.values) / aims.units)
-                far = moved > _FAR and max(moved * price, old.loss - best.loss) > _GAIN * abs(
-                    best.loss
-                )
-                more = far or not self.bears(best)
-            if not more or self.passes.count - first > _PASSES[not aims.met(best)]:
+                more = np.nanmax(abs(best.values - self.start.values) / aims.units) > _FAR
+            if not more or self.passes.count - first > _PASSES:
                 break
+        return best
 
-        if not (kept := self._is_better(aims, best)):
-            self.restore()
-        return Outcome(aims=aims, point=best if kept else self.start, best=best, within=within)
+    def _changes(self, aims: Aims, point: Point) -> np.ndarray:
+        """How much a trial step should change each row, if it is in its entries' units."""
+        wanted = trial_sizes(aims, point) * aims.units * np.isfinite(aims.excess(point))
+        changes = np.zeros(self.passes.row_count)
+        for (name, entries), evidence in zip(point.entries.items(), point.evidence, strict=True):
+            own = wanted[entries]
+            changes[self.passes.rows[name]] = own.max() if evidence.spec.mix else own
+        return changes
 
-    def _is_better(self, aims: Aims, best: Point) -> bool:
+    def _is_affordable(self, point: Point, by_threshold: bool) -> bool:
+        """A threshold ruins nothing, so only the user's own `max_loss` can rule it out."""
+        if self._max_loss is not None:
+            return point.loss <= self._max_loss
+        rise = point.loss - self.start.loss
+        return by_threshold or rise <= 0 or rise <= self.allowance
+
+    def _is_better(self, aims: Aims, found: Point) -> bool:
         start = self.start
-        if not self.bears(best) or not aims.bare.met(best):
+        if not aims.bare.met(found):
             return False
         if not aims.met(start):
-            return not aims.bare.met(start) or aims.beyond(best) < aims.beyond(start)
-        before, after = aims.excess(start).max(), aims.excess(best).max()
-        spent = after > before + 1 and best.loss < start.loss - _GAIN * abs(start.loss)
-        return after > -1 or spent
+            return not aims.bare.met(start) or aims.beyond(found) < aims.beyond(start)
+        before, after = aims.excess(start).max(), aims.excess(found).max()
+        if after > -1 or after <= before + 1:
+            return after > -1
+        return start.loss - found.loss > _WORTH * self.allowance
