@@ -3,7 +3,7 @@
     aim = limit − gap ∓ margin,   margin = z √(error² + wander²) + lag
 
 | gap    | the held-out value less the tracked one                                          |
-| error  | the held-out data's own                                                          |
+| error  | the held-out data's own, as `finish` takes it                                    |
 | wander | how far the gap moves between evaluations, as it may again after the last        |
 | lag    | how far training stays beyond its aim, as when overfitting keeps raising a price |
 
@@ -14,8 +14,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
+from .. import _margins
 from .._arrays import SIGNS, divide
 from .._findings import Finding
 
@@ -25,9 +25,7 @@ _WANDER_STEPS = 150  # the same for the wander, which needs several of the gap's
 _WANDER_RATE = 0.5  # the most that one move counts for, however rare the evaluations
 _OUTLIER = 4  # standard errors, at which a move is clipped before it counts as wander
 _LAG = 1  # standard errors: the most lag that is made up for, since an aim may be out of reach
-MOST_MARGIN = 0.8  # of the room inside a limit, that the margin may take
-_SPARE = 0.001  # of that room, which an aim must leave: no price takes a rate all the way to 0
-_NEAR = 4  # standard errors from a limit, within which an entry may be the one to break it
+_SPARE = 0.001  # of the room inside a limit, which an aim leaves: no price takes a rate to 0
 _PATIENCE = 200, 3  # steps and evaluations beyond a limit, before overfitting is named
 
 
@@ -55,15 +53,11 @@ class Calibration:
         steps, evaluations = _PATIENCE
         return self.step - self.beyond_step >= steps and self.beyond_evaluations >= evaluations
 
-    def room(self, limits: np.ndarray) -> np.ndarray:
-        """How far inside its limits each entry can be at all."""
-        (lower, upper), (least, most) = limits, self.span
-        return np.maximum(np.min([(upper - lower) / 2, upper - least, most - lower], 0), 0)
-
     def aims(self, limits: np.ndarray) -> np.ndarray:
-        margin = np.minimum(self.margin + self.lag, MOST_MARGIN * self.room(limits))
+        room = _margins.room(self.span, limits)
+        margin = np.minimum(self.margin + self.lag, _margins.MOST_MARGIN * room)
         (lower, upper), (least, most) = limits - self.gap + [margin, -margin], self.span
-        spare = _SPARE * np.nan_to_num(self.room(limits), posinf=0)
+        spare = _SPARE * np.nan_to_num(room, posinf=0)
         return np.array([np.minimum(lower, most - spare), np.maximum(upper, least + spare)])
 
 
@@ -99,21 +93,17 @@ def calibrate(
 ) -> tuple[dict[str, Calibration], dict[str, np.ndarray]]:
     """The new calibrations, and the margins that the held-out data's error alone calls for.
 
-    The entries that are near a limit share the risk, so that all hold together.
+    The entries share the risk, so that all hold together.
     """
     new, needed = {name: _follow(old[name], s, step) for name, s in seen.items()}, {}
-    spreads = {
-        name: np.sqrt(np.nan_to_num(s.error) ** 2 + new[name].wander * s.noise**2)
-        for name, s in seen.items()
-    }
-    near = {name: s.excess > -_NEAR * spreads[name] for name, s in seen.items()}
-    sure = confidence ** (1 / max(sum(map(np.sum, near.values())), 1))
+    errors = {name: _margins.spreads(s.finding) for name, s in seen.items()}
+    spreads = {n: np.sqrt(errors[n] ** 2 + new[n].wander * s.noise**2) for n, s in seen.items()}
+    scores = [_margins.scores(s.value, s.limits, spreads[name]) for name, s in seen.items()]
+    z = _margins.quantile(np.concatenate(scores), confidence)
     for name, s in seen.items():
-        evidence = s.finding._evidence
-        freedom = np.nan_to_num(evidence.freedom, nan=1e9, posinf=1e9) if evidence else 1e9
-        z = special.stdtrit(freedom, sure)
-        margin = np.where(np.isnan(s.value), new[name].margin, z * spreads[name])
-        new[name], needed[name] = replace(new[name], margin=margin), z * s.error * near[name]
+        margin = z * np.where(np.isfinite(s.limits), spreads[name], 0).max(0)
+        margin = np.where(np.isnan(s.value), new[name].margin, margin)
+        new[name], needed[name] = replace(new[name], margin=margin), z * errors[name]
     return new, needed
 
 
@@ -126,7 +116,7 @@ def _follow(old: Calibration | None, seen: Seen, step: int) -> Calibration:
         wander=zeros,
         lag=zeros,
         margin=zeros,
-        span=_span(seen.finding),
+        span=_margins.extremes(seen.finding),
     )
     known, first = ~np.isnan(seen.value + seen.tracked), np.isnan(old.held_out)
     value = np.where(known, seen.value, old.held_out)
@@ -147,19 +137,11 @@ def _follow(old: Calibration | None, seen: Seen, step: int) -> Calibration:
         gap=old.gap + np.where(first, 1, share) * move,
         wander=old.wander + np.where(first, 1, rate) * (score**2 - old.wander),
         lag=np.maximum(old.lag + rate * (behind - old.lag), 0),
-        span=_span(seen.finding),
+        span=_margins.extremes(seen.finding),
         step=step,
         share=float(share),
         evaluations=count,
     )
-
-
-def _span(finding: Finding) -> np.ndarray:
-    span, evidence = np.repeat([[-np.inf], [np.inf]], finding.value.numel(), 1), finding._evidence
-    if evidence is not None:
-        span[0, evidence.positive] = 0
-        span[1, evidence.positive & evidence.counted & (evidence.values != 0)] = 1
-    return span
 
 
 def _beyond(old: Calibration, seen: Seen, step: int) -> Calibration:

@@ -7,11 +7,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .._evidence import FEWEST_BATCHES
+from .. import _margins
+from .._arrays import SIGNS
 from .._indexed import KIND
 from .._reading import Spec
 from .._sampled import schedule
-from .._sampled.calibration import MOST_MARGIN, Calibration, Seen
+from .._sampled.calibration import Calibration, Seen
 from .._sampled.plan import Plan
 from .._sampled.row import RAREST
 from .._tables import _label
@@ -229,37 +230,15 @@ def of_evaluation(evaluation: object, weights: Weights) -> Found:
 
 def of_calibration(name: str, calibration: Calibration, seen: Seen, needed: np.ndarray) -> Found:
     """`needed` is the margin that the held-out data's error alone calls for."""
-
-    def subject(entry: int) -> str:
-        return f"constraint {_label(name, seen.finding.names, int(entry), len(needed))!r}"
-
-    room, evidence = calibration.room(seen.limits), seen.finding._evidence
-    limited, unseen = np.isfinite(seen.limits).any(0), np.isnan(seen.value)
-    if (absent := limited & unseen & ~np.isnan(seen.tracked)).any():
-        yield f"absent:{name}", (
-            f"{subject(absent.argmax())} has no held-out samples, so it is not calibrated. Add "
-            "some to the held-out data"
-        )  # fmt: skip
-    if (unknown := limited & ~unseen & np.isnan(seen.error)).any():
-        yield f"unknown:{name}", (
-            f"{subject(unknown.argmax())} has too few held-out samples to know their error, so "
-            f"its margin leaves that out. Evaluate on {FEWEST_BATCHES} or more different batches"
-        )  # fmt: skip
-    crowding = np.nan_to_num(needed) / np.where(room > 0, room, np.inf)
-    if crowding[entry := int(crowding.argmax())] > MOST_MARGIN:
-        factor = (2 * crowding[entry]) ** 2  # with which it would take half of the room
-        count = evidence.samples[entry] if evidence else 0
-        enough = f"about {float(f'{factor * count:.2g}'):,.0f} in place of {count:,.0f}"
-        yield f"few:{name}", (
-            f"{subject(entry)} has too few held-out samples for its limit: its value is known only "
-            f"to ±{seen.error[entry]:.2g}, and there is no room for so wide a margin. It is aimed "
-            f"as far inside as there is, but needs {factor:.0f} times as many"
-            + (f": {enough}" if count else "")
-        )  # fmt: skip
+    # A group that training has not seen either needs no held-out samples.
+    limits = np.where(np.isnan(seen.value) & np.isnan(seen.tracked), SIGNS * np.inf, seen.limits)
+    for kind, text in _margins.advice(name, seen.finding, limits, needed):
+        yield f"{kind}:{name}", text
     if calibration.overfits:
         entry = int(np.nanargmax(seen.excess))
+        label = _label(name, seen.finding.names, entry, len(seen.value))
         yield f"overfits:{name}", (
-            f"{subject(entry)} is at {seen.tracked[entry]:.3g} in training, but stays at "
+            f"constraint {label!r} is at {seen.tracked[entry]:.3g} in training, but stays at "
             f"{seen.value[entry]:.3g} on held-out data however it is aimed. If the model overfits, "
             "use more training data, more regularisation or fewer steps. If you evaluate averaged "
             "weights, or data of another kind, use finish in place of calibrate"
