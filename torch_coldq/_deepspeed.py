@@ -18,10 +18,17 @@ def refuse_deepspeed(params: Iterable[Tensor]) -> None:
     kind: Any = getattr(sys.modules.get("deepspeed"), "DeepSpeedEngine", None)
     if kind is None:
         return
-    # Only ZeRO's third stage marks the weights, so the engine itself has to be found.
     own = set(params)
-    engines = (item for item in gc.get_objects() if issubclass(type(item), kind))
-    if any(hasattr(param, "ds_id") for param in own) or any(own & _trained(e) for e in engines):
+
+    def is_trained() -> bool:
+        # Only ZeRO's third stage marks the weights, so the engine itself has to be found.
+        return any(
+            own & _trained(item) for item in gc.get_objects() if issubclass(type(item), kind)
+        )
+
+    if is_trained():
+        gc.collect()  # An engine that is no longer used lingers in a reference cycle.
+    if any(hasattr(param, "ds_id") for param in own) or is_trained():
         raise ValueError(REFUSAL)
 
 

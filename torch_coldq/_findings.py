@@ -115,7 +115,9 @@ class Finding:
         if not (self._compares_groups and evidence and evidence.spec.mix and self.names):
             return found
         mix, counts = evidence.spec.mix, evidence.row_samples.round(6).tolist()
-        rates = [mean if n else None for mean, n in zip(evidence.means.tolist(), counts, strict=True)]
+        rates = [
+            mean if n else None for mean, n in zip(evidence.means.tolist(), counts, strict=True)
+        ]
         for entry in np.flatnonzero(self._has_evidence()).tolist():
             rows = mix.picks[entry].tolist()
             pairs = zip(_two_groups(self.names, entry, mix.is_ratio), rows, strict=True)

@@ -1,17 +1,15 @@
 """The model as it was, to measure drift and forgetting against."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ._checks import check_count
-from ._predictions.batch import evaluating
 from ._tuning import limits, writing
 from ._tuning.inputs import Tokens
-from ._tuning.modes import other_weights, unwrapped
+from ._tuning.modes import unwrapped
 from ._tuning.snapshot import Snapshot
 from .constraint import Constraint
 
@@ -42,12 +40,15 @@ class Anchor:
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         """The old model's output, in evaluation mode and without a graph."""
-        with self._restored():
-            output = self._model(*arguments, **options)
-            # A parameter that is returned as it is would soon have its present value back.
+
+        def run(model: nn.Module) -> Any:
+            output = model(*arguments, **options)
+            # A parameter that is returned as it is must not be handed out.
             if any(isinstance(leaf, Tensor) and leaf.requires_grad for leaf in tree_leaves(output)):
                 return tree_map_only(Tensor, Tensor.clone, output)
             return output
+
+        return self._snapshot.run(run)
 
     def drift(self, batch: Tokens, *, bound: float, subset: int | None = None) -> Constraint:
         """KL(anchor ‖ model) is at most `bound`, in nats for each token or sample.
@@ -59,11 +60,11 @@ class Anchor:
                 loss counts are those that count here.
             subset: Use only this many of the batch's texts, drawn at random, which is cheaper.
         """
-        return limits.drift(self._model, self._restored, batch, bound, subset)
+        return limits.drift(self._model, self._snapshot.run, batch, bound, subset)
 
     def forgetting(self, batch: Tokens, *, bound: float, subset: int | None = None) -> Constraint:
         """The model's loss is at most `bound` above the anchor's. The arguments are `drift`'s."""
-        return limits.forgetting(self._model, self._restored, batch, bound, subset)
+        return limits.forgetting(self._model, self._snapshot.run, batch, bound, subset)
 
     def generate(
         self, prompts: Tokens | None = None, *, count: int | None = None, length: int = 64
@@ -77,8 +78,8 @@ class Anchor:
             length: The most tokens to write in each.
         """
         count = count if count is None else check_count("count", count)
-        with self._restored():
-            return writing.write(self._model, prompts, count, check_count("length", length))
+        length = check_count("length", length)
+        return self._snapshot.run(lambda model: writing.write(model, prompts, count, length))
 
     def state_dict(self) -> dict[str, Tensor]:
         """The copies, by the model's own names."""
@@ -86,8 +87,3 @@ class Anchor:
 
     def load_state_dict(self, state_dict: Mapping[str, Tensor]) -> None:
         self._snapshot.load(state_dict)
-
-    @contextmanager
-    def _restored(self) -> Iterator[None]:
-        with other_weights(), evaluating(self._model), self._snapshot.in_place():
-            yield

@@ -1,6 +1,8 @@
 """A step or a load that raises, Ctrl-C included, leaves everything as before or as after."""
 
 import copy
+import ctypes
+import faulthandler
 import inspect
 import json
 import pickle
@@ -92,6 +94,23 @@ def test_ctrl_c_inside_the_bases_step_waits_for_the_end():
     finally:
         signal.signal(signal.SIGINT, handler)
     assert_identical(snapshot(optimizer), snapshot(twin))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's struct sigaction")
+def test_a_step_leaves_another_librarys_handler_for_ctrl_c():
+    def handler():
+        ctypes.CDLL(None).sigaction(int(signal.SIGINT), None, action := (ctypes.c_void_p * 64)())
+        return action[0]
+
+    pythons = signal.signal(signal.SIGINT, signal.default_int_handler)
+    faulthandler.register(signal.SIGINT, sys.__stderr__, chain=True)
+    try:
+        before = handler()
+        train(model := network(), wrapped(model), DATA[:1])
+        assert handler() == before
+    finally:
+        faulthandler.unregister(signal.SIGINT)
+        signal.signal(signal.SIGINT, pythons)
 
 
 def test_a_damaged_or_foreign_checkpoint_is_refused_at_the_load():

@@ -1,5 +1,6 @@
 """DeepSpeed is refused by name. Its engine is imitated, as far as the refusal looks at it."""
 
+import gc
 import sys
 import types
 
@@ -40,6 +41,17 @@ def test_anchors_and_finishing_are_refused():
     model[0].weight.ds_id = 0
     with pytest.raises(ValueError, match="DeepSpeed.*FSDP2"):
         anchor(torch.ones(5))
+
+
+def test_an_engine_that_is_no_longer_used_is_no_obstacle():
+    engine = Engine(model := network())
+    engine.cycle = [engine]
+    gc.disable()
+    try:
+        del engine
+        assert Anchor(model).state_dict()
+    finally:
+        gc.enable()
 
 
 def test_an_engine_around_another_model_is_no_obstacle():

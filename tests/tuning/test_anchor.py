@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import signal
 import weakref
 
 import peft
@@ -139,6 +140,41 @@ def test_any_module_trains_as_if_it_were_not_there(half):
     (resumed := Anchor(twin)).load_state_dict(anchor.state_dict())
     twin.double()
     torch.testing.assert_close(resumed(x.double()), start.double()(x.double()))
+
+
+@pytest.mark.parametrize("limit", ["__call__", "drift", "generate"])
+def test_the_model_never_has_the_anchors_weights(limit):
+    anchor, seen = Anchor(model := lora(llama())), []
+    own = copy.deepcopy(nudge(model).state_dict())
+    model.anchor = anchor
+    model.get_input_embeddings().register_forward_hook(
+        lambda *_: seen.append(copy.deepcopy(model.state_dict()))
+    )
+    getattr(anchor, limit)(IDS, **{"drift": {"bound": 1}, "generate": {"length": 1}}.get(limit, {}))
+    torch.testing.assert_close(seen[0], own, atol=0, rtol=0)
+
+
+TIES = {
+    "closure": lambda net: setattr(net, "forward", lambda x: net[1](net[0](x))),
+    "method": lambda net: setattr(net, "forward", net.forward),
+    "hook": lambda net: net[0].register_forward_hook(lambda _, __, output: net[1](output)),
+    "compiled": lambda net: net.__setitem__(1, torch.compile(net[1], backend="eager")),
+}
+
+
+@pytest.mark.parametrize("tie", TIES)
+def test_code_that_is_tied_to_the_model_gets_the_old_weights_and_a_signal_does_not(tie):
+    model, x, seen = nn.Sequential(nn.Linear(2, 2), nn.Linear(2, 2)), torch.randn(3, 2), []
+    anchor = Anchor(model)
+    TIES[tie](model)
+    before, own = model(x).detach(), nudge(model, 1.0)[0].weight.clone()
+    model[0].register_forward_pre_hook(lambda *_: signal.raise_signal(signal.SIGTERM))
+    handler = signal.signal(signal.SIGTERM, lambda *_: seen.append(model[0].weight.clone()))
+    try:
+        torch.testing.assert_close(anchor(x), before)
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+    assert seen and all(torch.equal(weight, own) for weight in seen)
 
 
 def test_it_refuses_once_the_start_is_lost():

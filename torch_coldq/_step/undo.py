@@ -2,15 +2,15 @@
 
 import copy
 import signal
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .._signals import holding
 from .._torch.weights import Weights, local
 
 Undo = Callable[[], None]
@@ -55,28 +55,9 @@ def keep_attributes(*holders: object) -> Undo:
     return undo
 
 
-@contextmanager
-def holding_interrupts() -> Iterator[None]:
-    """Ctrl-C takes effect when the block ends. A second one does at once, in case it hangs."""
-    main = threading.current_thread() is threading.main_thread()
-    if not (main and callable(handler := signal.getsignal(signal.SIGINT))):
-        yield
-        return
-    held: list[Any] = []
-
-    def hold(*arguments: Any) -> None:
-        if held:
-            handler(*held.pop())
-        else:
-            held.append(arguments)
-
-    try:
-        signal.signal(signal.SIGINT, hold)
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        if held:
-            handler(*held.pop())
+def holding_interrupts() -> AbstractContextManager[None]:
+    """Ctrl-C takes effect when the block ends."""
+    return holding([signal.SIGINT])
 
 
 def _copy(state: Any) -> Any:

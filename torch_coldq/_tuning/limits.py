@@ -1,7 +1,6 @@
 """Drift and forgetting, between a Hugging Face model and the same modules with other weights."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,7 +15,7 @@ from .inputs import BY_HAND, IGNORED, Batch, Tokens, prepare
 from .modes import noiseless
 from .seen import noted
 
-Reference = Callable[[], AbstractContextManager[Any]]  # within it, the model is the reference
+Reference = Callable[[Callable[[Any], Any]], Any]  # It calls a function on the reference model.
 _summed_loss = partial(cross_entropy, reduction="sum")
 
 
@@ -31,8 +30,7 @@ def drift(
     model: Any, reference: Reference, given: Tokens, bound: float, subset: int | None
 ) -> Constraint:
     bound, batch = check_number("bound", bound, zero=True), prepare(model, given, subset)
-    with reference():
-        old = _scores(model, batch).logits
+    old = reference(lambda old: _scores(old, batch).logits)
     new = _tuned(model, batch)
     value = total(divergence, new.logits, old, new.counted, reuse=True)
     limit = _mean(value, new.counted[:, 0] if new.labelled else new.counted, bound)
@@ -48,8 +46,7 @@ def forgetting(
         return total(_summed_loss, scores.logits, scores.targets, scores.counted)
 
     bound, batch = check_number("bound", bound, zero=True), prepare(model, given, subset)
-    with reference():
-        old = loss(_scores(model, batch))
+    old = reference(lambda old: loss(_scores(old, batch)))
     new = _tuned(model, batch)
     return noted(_mean(loss(new) - old, new.counted, bound), given, batch)
 

@@ -1,15 +1,21 @@
-"""Copies of what can change in a model, and putting them in its place for a while."""
+"""Copies of what can change in a model, and running the model with them."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from typing import Any
+import signal
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, TypeVar
 
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from .._deepspeed import REFUSAL, refuse_deepspeed
+from .._predictions.batch import evaluating
+from .._signals import holding
 from .frozen import Frozen
+from .modes import other_weights
+from .twin import Entangled, twin
 
+T = TypeVar("T")
 _WRAPPERS = "_checkpoint_wrapped_module.", "_orig_mod."  # which a trainer may add to names later
 
 
@@ -32,13 +38,27 @@ class Snapshot:
         self.copies = {name: tensor.detach().clone() for name, tensor in changing.items()}
         self._note_frozen(params)
 
-    @contextmanager
-    def in_place(self) -> Iterator[None]:
-        """The model has the copies' values. Graphs that were made before stay valid."""
+    def run(self, function: Callable[[Any], T]) -> T:
+        """Call the function on the model as it was, in evaluation mode and without a graph."""
         reshard(self.model)
         params, buffers = self._named()
         self._follow(params, buffers)
-        with ExitStack() as undo:
+        stand_ins = {id(buffer): self.copies[name] for name, buffer in buffers.items()}
+        for name in params.keys() & self.copies.keys():
+            stand_ins[id(params[name])] = nn.Parameter(
+                self.copies[name], params[name].requires_grad
+            )
+        with other_weights(), suppress(Entangled):
+            old = twin(self.model, stand_ins)
+            old.eval()
+            return function(old)
+        with other_weights(), evaluating(self.model), self._in_place(params, buffers):
+            return function(self.model)
+
+    @contextmanager
+    def _in_place(self, params: dict[str, Tensor], buffers: dict[str, Tensor]) -> Iterator[None]:
+        """For a model that can have no twin. Signal handlers wait, since they may save it."""
+        with holding(signal.valid_signals()), ExitStack() as undo:
             for name in params.keys() & self.copies.keys():
                 _swap(params[name], self.copies[name])
                 undo.callback(_swap, params[name], self.copies[name])

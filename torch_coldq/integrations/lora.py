@@ -4,8 +4,7 @@ They take what `Anchor`'s methods do, and keep no copy at all. Where switching t
 not give the base model back, they refuse: use an `Anchor` there.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -38,12 +37,11 @@ def drift(model: Any, batch: Tokens, *, bound: float, subset: int | None = None)
     return limits.drift(model, partial(_base, model), batch, bound, subset)
 
 
-@contextmanager
-def _base(model: Any) -> Iterator[None]:
+def _base(model: Any, function: Callable[[Any], Any]) -> Any:
     wanted = [(param, param.requires_grad) for param in model.parameters()]
     try:
         with other_weights(), evaluating(model), model.disable_adapter():
-            yield
+            return function(model)
     finally:
         for param, flag in wanted:  # PEFT thaws the whole adapter on leaving
             param.requires_grad_(flag)
