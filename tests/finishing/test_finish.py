@@ -3,8 +3,10 @@
 import copy
 import itertools
 import math
+import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import cvxpy
@@ -13,6 +15,7 @@ import pytest
 import torch
 from scipy import special
 from torch.nn.functional import binary_cross_entropy_with_logits as loss_fn
+from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
 from training import weights
 
 import torch_coldq
@@ -176,6 +179,115 @@ def test_too_little_data_is_named_and_the_rest_is_done(limits, batches, message)
         assert not finish(model, people(2), people(batches), judged(model, limits)).violation
 
 
+def warned(*arguments, **options):
+    with pytest.warns(ConstraintWarning) as caught:
+        finish(*arguments, **options)
+    (message,) = caught
+    return str(message.message)
+
+
+@pytest.mark.parametrize(
+    ("limits", "max_loss"),
+    [(lambda z, *_: Constraint(z.mean(), lower=4, sampled=True), None), (recall(0.95), 0.5)],
+)
+def test_the_max_loss_that_is_advised_works(limits, max_loss):
+    given = (model := linear()), people(2), people(), judged(model, limits)
+    message = warned(*given, max_loss=max_loss)
+    advised = float(re.search(r"max_loss=(\d+\.\d+)", message)[1])
+    found = finish(*given, max_loss=advised)
+    assert not found.violation and found.loss == pytest.approx(advised, rel=0.01)
+    assert "calibrate" not in message
+
+
+def test_a_margin_that_only_max_loss_rules_out_is_put_down_to_that():
+    data, losses = (people(2), people()), []
+    for confidence in 0.5, 0.9:
+        judge = judged(model := linear(), recall(0.95))
+        losses.append(finish(model, *data, judge, confidence=confidence).loss)
+    given = (model := linear()), *data, judged(model, recall(0.95))
+    message = warned(*given, max_loss=sum(losses) / 2)
+    assert "limits hold" in message and "samples" not in message
+    found = finish(*given, max_loss=float(message.rpartition("max_loss=")[2]) + 0.01)
+    assert found["recall"].value > 0.955
+
+
+def test_holding_out_as_many_samples_as_advised_works():
+    def gap(logits, _, group):
+        return fairness.demographic_parity(logits, group, num_groups=2, bound=0.03)
+
+    message = warned(model := linear(), people(2), people(1), judged(model, gap))
+    size = int(re.search(r"about ([\d,]+) samples in place of 400", message)[1].replace(",", ""))
+    found = finish(model := linear(), people(2), people(1, size), judged(model, gap))
+    assert abs(found["constraint"].value) < 0.03 - found["constraint"].error
+
+
+def test_calibrating_is_advised_where_the_limit_holds_only_in_training():
+    model, batch = linear(), people(1)[0]
+
+    def judge(excess):
+        return loss_fn(model(batch[0])[:, 0], batch[1]), 0 * model.bias + excess
+
+    assert "with calibrate" in warned(model, [-1], [1], judge)
+
+
+def test_a_limit_that_no_sample_breaks_gets_no_advice():
+    def never(logits, *_):
+        return Constraint((logits - 50).relu().mean(), upper=0, sampled=True)
+
+    model = linear()
+    assert not finish(model, people(1), people(), judged(model, never)).violation
+
+
+@pytest.mark.parametrize("constant", [-1000, 1000])
+def test_a_constant_in_the_loss_changes_nothing(constant):
+    def run(constant, floor):
+        def judge(batch):
+            loss, limits = judged(model, lambda z, *_: Constraint(z.mean(), floor, sampled=True))(
+                batch
+            )
+            return loss.double() + constant, limits
+
+        finish(model := linear(), *data, judge)
+        return weights(model)
+
+    data = people(2), people()
+    torch.testing.assert_close(run(constant, 0.3), run(0, 0.3))
+    with pytest.warns(ConstraintWarning, match="pass max_loss"):
+        assert torch.equal(run(constant, 4), weights(linear()))
+
+
+def test_how_the_held_out_data_is_cut_changes_nothing():
+    (x, y), training, found = people(1, 1025)[0], people(2), []
+    for size in 1025, 512:
+        held_out = list(zip(x.split(size), y.split(size), strict=True))
+        finish(model := linear(), training, held_out, judged(model, recall(0.9)))
+        found.append(weights(model))
+    torch.testing.assert_close(*found, atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("how", ["float16", "selective", "reentrant"])
+def test_it_works_on_awkward_graphs_or_names_the_cause(how):
+    def judge(batch):
+        x, y = batch
+        if how == "float16":
+            with torch.autocast("cpu", torch.float16):
+                logits = model(x).float()
+        elif how == "selective":
+            saved = partial(create_selective_checkpoint_contexts, [torch.ops.aten.addmm.default])
+            logits = checkpoint(model, x, use_reentrant=False, context_fn=saved)
+        else:
+            logits = checkpoint(model, x.clone().requires_grad_(), use_reentrant=True)
+        groups = {"groups": x[:, 1].long(), "num_groups": 2, "sample_weight": 1e5 + 0 * y}
+        return loss_fn(logits[:, 0], y), fairness.demographic_parity(logits, **groups, bound=0.08)
+
+    model = linear()
+    if how == "reentrant":
+        with pytest.raises(ValueError, match="use_reentrant=False"):
+            finish(model, people(2), people(), judge)
+    else:
+        assert not finish(model, people(2), people(), judge).violation
+
+
 @pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
 def test_an_error_at_any_call_leaves_the_weights(error):
     model, data = linear(), people(1)
@@ -214,6 +326,12 @@ def test_what_cannot_be_finished_is_refused():
         calls.append(1)
         return Constraint(logits[:33], upper=0, sampled=True)
 
+    class Once:
+        batches = iter(data)
+
+        def __iter__(self):
+            return self.batches
+
     def each(logits, *_):
         return Constraint(logits[:2], upper=0, index=[0, 1], count=2)
 
@@ -223,6 +341,7 @@ def test_what_cannot_be_finished_is_refused():
         ((model, data, data, lambda batch: judge(batch)[1]), {}, "pair"),
         ((model, [], data, judge), {}, "training is empty"),
         ((model, data, [], judge), {}, "held_out is empty"),
+        ((model, data, Once(), judge), {}, r"only once, pass list\(held_out\)"),
         ((linear(), data, data, judge), {}, "another copy"),
         ((linear().requires_grad_(False), data, data, judge), {}, "no trainable weight"),
         ((model, data, data, judge), {"confidence": 0.3}, "at least 0.5"),
@@ -273,6 +392,22 @@ def test_the_frontier_varies_one_band_and_keeps_the_other_limits():
     assert all(0 < cost.value < cost.bound and cost.loss > found.loss + 0.02 for cost in found)
     with pytest.raises(ValueError, match=r"\['gap', 'recall'\]"):
         frontier(model, data, data, judged(model, limits))
+
+
+def test_the_frontier_shows_the_other_limits_and_keeps_names_on_their_lines():
+    def limits(logits, y, _):
+        return {
+            "a\nb": rates.recall(logits, y, bound=0.9),
+            "c\x1b": rates.precision(logits, y, bound=0),
+        }
+
+    model, [(x, y)] = linear(), (data := people(1, 2000))
+    found = frontier(model, data, data, judged(model, limits), "a\nb", bounds=[0.95])
+    finish(model, data, data, judged(model, recall(0.95)))
+    precision = y[model(x)[:, 0] > 0].mean().item()
+    assert found[0].evaluation["c\x1b"].value.item() == pytest.approx(precision, abs=0.01)
+    heading, line, _ = str(found).splitlines()
+    assert r"c\x1b" in heading and f"{found[0].evaluation['c' + chr(27)].value:.4g}" in line
 
 
 def test_two_ranks_with_unequal_shares_match_one_process(tmp_path):

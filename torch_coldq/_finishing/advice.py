@@ -33,14 +33,13 @@ def advice(finisher: Finisher, outcome: Outcome) -> list[str]:
             f"only about {chance:.2f}: {_named(point, short)} lacks the margin for a confidence of "
             f"{aims.confidence:g}. {remedy}"
         )
-    if outcome.by_threshold and point.loss > start.loss:
-        if start.loss < finisher.blank_loss < point.loss and finisher.passes.trains_last_layer:
-            messages.append(
-                f"a threshold meets the limits and keeps the ranking, but takes the held-out loss "
-                f"from {start.loss:.4g} to {point.loss:.4g}, above the {finisher.blank_loss:.4g} "
-                "of zero weights. Use the model's decisions, and not its probabilities. To keep "
-                "both, serve the unfinished model through a Gate"
-            )
+    if outcome.by_threshold and point.loss > start.loss and point.loss > finisher.blank_loss:
+        messages.append(
+            f"a threshold meets the limits and keeps the ranking, but takes the held-out loss from "
+            f"{start.loss:.4g} to {point.loss:.4g}, where zero weights give "
+            f"{finisher.blank_loss:.4g}. Use the model's decisions, and not its probabilities. To "
+            "keep both, serve the unfinished model through a Gate"
+        )
     return messages
 
 
@@ -62,7 +61,7 @@ def _out_of_reach(finisher: Finisher, outcome: Outcome) -> str:
 
 
 def _cost(start: Point, found: Point) -> str:
-    return f"would take the held-out loss from {start.loss:.4g} to {found.loss:.4g} as found here"
+    return f"would take the held-out loss from {start.loss:.4g} to {found.loss:.4g}"
 
 
 def _accept(start: Point, found: Point) -> str:

@@ -49,6 +49,7 @@ class Passes:
         self.rows: dict[str, slice] = {}  # Each constraint's rows, among all `row_count` of them.
         self.row_count = 0
         self.loss_spread = 0.0  # The standard deviation of one held-out sample's loss.
+        self._losses: list[tuple[float, int]] = []  # As `_Tally.losses`, in the first pass.
         self._judge, self._most, self._batches = judge, most, 0
         self._training: Any = training  # `start` replaces it with a list of its first batches.
         self._held_out = list(held_out) if isinstance(held_out, Iterator) else held_out
@@ -71,15 +72,15 @@ class Passes:
             raise ValueError("held_out is empty, or none of its batches gave a constraint")
         if not math.isfinite(point.loss):
             raise ValueError(f"the loss on the held-out data is {point.loss}")
-        gathered = self.ranks.gather((sizes, tally.losses))
-        sizes = {name: size for some, _ in gathered for name, size in some.items()}
+        sizes = {name: size for some in self.ranks.gather(sizes) for name, size in some.items()}
         self.rows = spans((name, sizes[name]) for name in point.evaluation)
-        self.row_count = sum(sizes.values())
-        losses, counts = np.transpose([pair for _, some in gathered for pair in some])
-        self.samples = int(counts.sum())
-        self.loss_spread = math.sqrt(counts @ (losses - point.loss) ** 2 / max(len(losses) - 1, 1))
+        self.row_count, self._losses = sum(sizes.values()), tally.losses
+        batches, samples = self.ranks.sum(
+            np.array([self._batches, sum(n for _, n in tally.losses)])
+        )
+        self.samples, self.loss_spread = int(samples), self._pooled(tally.losses)[1]
         with self.ranks.together(np.zeros(1)) as meeting, self.running():
-            most = max(_TRAINING_BATCHES, math.ceil(len(losses) / self.ranks.count))
+            most = max(_TRAINING_BATCHES, math.ceil(batches / self.ranks.count))
             self._training = list(islice(self._training, most))
             meeting.numbers += len(self._training)
         if not meeting.numbers[0]:
@@ -104,14 +105,20 @@ class Passes:
         point = self._point(tally, meeting.numbers[1:])
         return point if math.isfinite(point.loss) else None
 
-    def blank_loss(self) -> float:
-        """The loss with the trainable weights at zero. NaN if the model cannot run so."""
-        kept, total = copy(self.params), math.nan
+    def blank_rise(self) -> tuple[float, float]:
+        """How much higher the loss is with the trainable weights at zero, and the error of that.
+
+        Both are NaN if the model cannot run so.
+        """
+        kept, rises = copy(self.params), [(math.nan, 1)]
         write(self.params, [param.new_zeros(()) for param in self.params])
         with suppress(ValueError, RuntimeError), self.running(graph=False):
-            total = sum(float(loss) * count_samples(batch) for batch, loss, _ in self.judged())
+            losses = [float(loss) for _, loss, _ in self.judged()]
+            pairs = zip(losses, self._losses, strict=False)
+            rises = [(new - old, count) for new, (old, count) in pairs]
         write(self.params, kept)
-        return float(self.ranks.sum(np.array([total]))[0]) / self.samples
+        rise, spread = self._pooled(rises)
+        return rise, spread / math.sqrt(self.samples)
 
     def training_violation(self) -> float:
         tally = _Tally()
@@ -162,6 +169,14 @@ class Passes:
                 "read again. If it can be read only once, pass list(held_out)"
             )
         self._batches = batches
+
+    def _pooled(self, batches: list[tuple[float, int]]) -> tuple[float, float]:
+        """The samples' mean and standard deviation, from each batch's mean and size."""
+        pairs = [pair for some in self.ranks.gather(batches) for pair in some if pair[1]]
+        means, counts = np.transpose(pairs)
+        with np.errstate(invalid="ignore"):
+            mean = np.average(means, weights=counts)
+            return float(mean), math.sqrt(counts @ (means - mean) ** 2 / max(len(means) - 1, 1))
 
     def _point(self, tally: _Tally, slopes: np.ndarray) -> Point:
         evaluation = tally.result(self.ranks)

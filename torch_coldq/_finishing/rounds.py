@@ -21,6 +21,7 @@ _FAR = 10  # After a move of this many units, fresh directions are likely to low
 # several groups or classes, where one threshold overshoots for all but the worst.
 _AUC_LOST = 0.002, 0.007
 _RUIN = 2 / 3  # By default, the loss may rise this share of the way to a blank model's.
+_CLEARLY = 5  # A model has learned something if it beats a blank one by this many errors.
 _WORTH = 0.03  # A model clear of its limits is moved only to save this share of that allowance.
 
 
@@ -51,20 +52,29 @@ class Finisher:
         write(self.passes.params, self._origin)
 
     @cached_property
+    def _blank(self) -> tuple[float, float]:
+        return self.passes.blank_rise()
+
+    @property
     def blank_loss(self) -> float:
-        return self.passes.blank_loss()
+        """The loss of a model that has learned nothing, or infinity if there is no such yardstick.
 
-    @cached_property
-    def allowance(self) -> float:
-        """How far the loss may rise by default. A constant added to the loss does not change it.
-
-        Zero weights may be no worse than the present ones, or may leave a pretrained model behind
-        an adapter. The spread of the samples' own losses is then a second yardstick.
+        Zero weights are no yardstick for a model that is not clearly better than them, or where
+        they leave a pretrained model behind an adapter.
         """
-        gap = np.nan_to_num(self.blank_loss - self.start.loss)
-        if gap > 0 and self.passes.trains_last_layer:
-            return _RUIN * gap
-        return max(gap, self.passes.loss_spread / 3)
+        rise, error = self._blank
+        return (
+            self.start.loss + rise
+            if rise > _CLEARLY * error and self.passes.trains_last_layer
+            else np.inf
+        )
+
+    @property
+    def allowance(self) -> float:
+        """How far the loss may rise by default. A constant added to the loss does not change it."""
+        if self.blank_loss < np.inf:
+            return _RUIN * (self.blank_loss - self.start.loss)
+        return float(np.fmax(self._blank[0], _RUIN * self.passes.loss_spread))
 
     def land(self, limits: np.ndarray, confidence: float) -> Outcome:
         """Within the aims, or else within the limits with less margin, or else where it was."""
