@@ -1,5 +1,6 @@
 """The mixin, with the real Trainer and SFTTrainer on real models, and the limits for LoRA."""
 
+import html
 import json
 from functools import partial
 
@@ -9,6 +10,7 @@ import pytest
 import torch
 import transformers
 import trl
+from markdown_it import MarkdownIt
 from training import weights
 
 from examples.language import byte_tokenizer
@@ -341,6 +343,97 @@ def test_training_ends_by_finishing_and_the_verdicts_are_saved_with_those_weight
     trainer.model.classifier.bias.data += torch.tensor([1, -1])
     trainer.save_model(), trainer.create_model_card()
     assert not (tmp_path / "constraints.json").exists() and "not been evaluated" in card(tmp_path)
+
+
+def test_all_that_is_logged_uploaded_or_saved_is_of_the_finished_model(tmp_path):
+    class Uploads(transformers.TrainerCallback):
+        def on_train_end(self, args, state, control, model, **_):
+            uploaded.extend([flagged(model, TOKENS[:192]), state.log_history[-1]])
+
+    def saved():
+        trainer.save_model()
+        return json.loads((tmp_path / "constraints.json").read_text())
+
+    options = {"learning_rate": 1e-4, "max_steps": 2, "per_device_eval_batch_size": 24}
+    options |= {"bf16_full_eval": True}
+    kind, uploaded = partial(Flagger, finish=True, callbacks=[Uploads()]), []
+    trainer = classifier(tmp_path, kind=kind, **options)
+    trainer.model.classifier.bias.data[1] += 0.01
+    rows = trainer.train_dataset
+    trainer.eval_dataset, trainer.train_dataset = rows[:192], rows[:32]
+    trainer.create_model_card()
+    trainer.train()
+    rate, logged = uploaded
+    assert 0.3 < rate < 0.4 and logged["eval_constraints/flag|ged/value"] == rate
+    assert saved()["constraints"][0]["value"] == rate and trainer.model.dtype == torch.float64
+    assert f"| {rate:.4g} |" in card(tmp_path) and card(tmp_path).count("## Limits") == 1
+
+    trainer.args.bf16_full_eval = False
+    trainer.predict(rows[:192][::-1])
+    assert saved()["data_steered_the_model"]
+    # With persistent workers, the trainer keeps its first loader under this name.
+    trainer._eval_dataloaders = {"eval": trainer.get_eval_dataloader()}
+    trainer.args.dataloader_persistent_workers = True
+    trainer.evaluate(rows[192:])
+    assert saved()["constraints"][0]["value"] == flagged(trainer.model, TOKENS[192:])
+    assert not saved()["data_steered_the_model"]
+
+
+def test_names_stay_text_in_the_card(tmp_path):
+    names = ["<unk>", "<img src=x>", "[a](b)", "__a_b__", "`c` *d* &amp; ~~e~~ \\"]
+
+    class Named(Classifier):
+        def constraints(self, model, inputs, outputs):
+            values = outputs.logits.mean().expand(len(names))
+            return {"<i>": Constraint(values, upper=9, sampled=True, names=names)}
+
+    (trainer := classifier(tmp_path, kind=Named)).evaluate()
+    trainer.create_model_card()
+    page = MarkdownIt().enable(["table", "strikethrough"]).render(card(tmp_path))
+    assert "<i>" not in page and all(f"<td>{html.escape('<i>: ' + n)}</td>" in page for n in names)
+
+
+def test_what_cannot_be_finished_is_refused_before_training(tmp_path):
+    class Each(Classifier):
+        def constraints(self, model, inputs, outputs):
+            return Constraint(outputs.logits[:2, 0], upper=0, index=[0, 1], count=2)
+
+    class Policy(Classifier):
+        reward_funcs = [len]
+
+    trainer = classifier(tmp_path, kind=partial(Each, finish=True))
+    with pytest.raises(ValueError, match="a limit for each sample"):
+        trainer.train()
+    assert torch.equal(weights(trainer.model), weights(bert()))
+    with pytest.raises(ValueError, match="policy cannot be finished"):
+        classifier(tmp_path, kind=partial(Policy, finish=True))
+
+
+def test_dpo_is_finished_without_dropout_on_raw_texts_and_logs_only_the_result(tmp_path):
+    class Preferences(Constrained, trl.DPOTrainer):
+        def constraints(self, model, inputs, outputs):
+            return self.anchor.drift(inputs, bound=1)
+
+    def pairs(*numbers):
+        rows = [{"prompt": f"{n}+{n}", "chosen": f"={2 * n}", "rejected": "?"} for n in numbers]
+        return datasets.Dataset.from_list(rows)
+
+    config = transformers.OPTConfig(
+        vocab_size=256, word_embed_proj_dim=16, ffn_dim=32, init_std=0.2, **SIZES
+    )
+    trainer = Preferences(
+        transformers.OPTForCausalLM(config),
+        args=trl.DPOConfig(tmp_path, max_steps=1, bf16=False, save_strategy="no", **QUIET),
+        train_dataset=pairs(1, 2),
+        processing_class=byte_tokenizer(),
+        peft_config=peft.LoraConfig(task_type="CAUSAL_LM"),
+    )
+    trainer.train()
+    with pytest.warns(ConstraintWarning, match="too few held-out batches"):
+        found = trainer.finish(pairs(3, 4, 5))
+    logged, again = trainer.state.log_history[-1], trainer.evaluate(pairs(3, 4, 5))
+    assert found.loss == pytest.approx(again["eval_loss"], abs=1e-5)
+    assert logged["eval_entropy"] == pytest.approx(trainer.state.log_history[-1]["eval_entropy"])
 
 
 def card(folder):

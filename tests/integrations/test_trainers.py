@@ -1,5 +1,6 @@
 """Lightning, the Hugging Face Trainer and accelerate give the weights of a plain loop."""
 
+import time
 from contextlib import nullcontext
 
 import lightning
@@ -7,7 +8,8 @@ import pytest
 import torch
 import transformers
 from accelerate import Accelerator
-from lightning.pytorch.plugins import MixedPrecision
+from lightning.pytorch.callbacks import EMAWeightAveraging, ModelCheckpoint
+from lightning.pytorch.plugins import AsyncCheckpointIO, MixedPrecision
 from torch.utils.data import DataLoader, SequentialSampler
 from training import (
     batches,
@@ -22,7 +24,7 @@ from training import (
     wrapped,
 )
 
-from torch_coldq import Constraint, ConstraintWarning
+from torch_coldq import COLDQOptimizer, Constraint, ConstraintWarning, budgets
 from torch_coldq.integrations.lightning import ConstrainedCheckpoint
 
 pytestmark = [
@@ -275,6 +277,88 @@ def test_lightning_finishes_its_best_weights_and_saves_them_as_the_best(tmp_path
     assert best.evaluation["constraint"].value == pytest.approx(sum(rates).item() / 6)
     with pytest.raises(TypeError, match=r"constraints\(self, batch\)"):
         validated(None, tmp_path, finish=True)
+
+
+class Capped(lightning.LightningModule):
+    """It augments in training, logs in `constraints`, and leaves a layer out of checkpoints."""
+
+    def __init__(self):
+        super().__init__()
+        self.model, self.strict_loading = torch.nn.Linear(1, 1), False
+        self.frozen = torch.nn.Identity()
+        self.frozen.register_buffer("unsaved", torch.zeros(1))
+
+    def state_dict(self, **options):
+        return {k: v for k, v in super().state_dict(**options).items() if "unsaved" not in k}
+
+    def configure_optimizers(self):
+        return COLDQOptimizer.wrap(torch.optim.Adam(self.parameters(), 0.2))
+
+    def on_after_batch_transfer(self, batch, _):
+        return batch - int(self.trainer.training)
+
+    def constraints(self, batch):
+        logits = self.model(batch)
+        self.log("loss", loss := (logits - batch + 1).square().mean())
+        return loss, budgets.positive_rate(logits, bound=0.3)
+
+    def training_step(self, batch):
+        return self.optimizers().constrain(*self.constraints(batch))
+
+    def validation_step(self, batch):
+        return {"constraints": self.constraints(batch)[1]}
+
+
+class Uploader(lightning.pytorch.loggers.CSVLogger):
+    def after_save_checkpoint(self, callback):
+        self.latest = callback.best_model_path, callback.best_model_score
+
+
+class SlowFiles(lightning.pytorch.plugins.TorchCheckpointIO):
+    def save_checkpoint(self, *arguments, **options):
+        time.sleep(0.2)
+        super().save_checkpoint(*arguments, **options)
+
+
+@pytest.mark.parametrize("setting", ["averaged", "slow files", "some batches", "resumed"])
+def test_all_that_lightning_saves_and_logs_is_of_the_finished_model(setting, tmp_path):
+    def run(finish, resume=None):
+        best = ConstrainedCheckpoint(tmp_path, monitor="loss", finish=finish, save_last=True)
+        options = {
+            "averaged": {"callbacks": [EMAWeightAveraging(decay=0.5), best]},
+            "slow files": {"plugins": [AsyncCheckpointIO(SlowFiles())]},
+            "some batches": {"limit_val_batches": 2, "check_val_every_n_epoch": 2},
+        }.get(setting, {})
+        usual = {"callbacks": [best], "logger": Uploader(tmp_path), "num_sanity_val_steps": 0}
+        trainer = lightning.Trainer(
+            accelerator="cpu", max_epochs=2, enable_progress_bar=False, **usual | options
+        )
+        trainer.fit(Capped(), *(DataLoader(part, None) for part in (training, held)), None, resume)
+        return best, trainer
+
+    training, held = torch.randn(8, 64, 1) + 1, torch.randn(4, 200, 1) + (setting != "slow files")
+    if setting == "resumed":
+        with pytest.warns(ConstraintWarning, match="no checkpoint"):
+            run(False)
+    best, trainer = run(True, tmp_path / "last.ckpt" if setting == "resumed" else None)
+    (shipped := Capped()).load_state_dict(torch.load(best.best_model_path)["state_dict"], False)
+    x = held[:2] if setting == "some batches" else held
+    rate, loss = (shipped.model(x) > 0).double().mean(), (shipped.model(x) - x + 1).square().mean()
+    assert rate < 0.3 and best.best_evaluation["constraint"].value == pytest.approx(rate.item())
+    logged = trainer.logger.experiment.metrics_file_path
+    assert f"{float(rate.float())}" in open(logged).read().splitlines()[-1]
+    assert trainer.logger.latest == (str(tmp_path / "finished.ckpt"), pytest.approx(loss.item()))
+    trainer.validate(trainer.lightning_module, DataLoader(x, None), verbose=False)
+    assert best.evaluation["constraint"].value == pytest.approx(rate.item())
+
+
+def test_lightning_refuses_what_it_cannot_keep_true(tmp_path, monkeypatch):
+    best = ConstrainedCheckpoint(tmp_path, monitor="loss", save_weights_only=True)
+    with pytest.raises(ValueError, match="save_weights_only"):
+        fit(Capped(), DATA, tmp_path, callbacks=[EMAWeightAveraging(), best])
+    monkeypatch.delattr(ModelCheckpoint, "_update_best_and_save")
+    with pytest.raises(ImportError, match="_update_best_and_save"):
+        ConstrainedCheckpoint(monitor="loss")
 
 
 def test_calibrating_is_not_advised_where_it_is_set(tmp_path):

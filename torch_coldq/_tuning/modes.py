@@ -17,15 +17,15 @@ def noiseless(model: nn.Module) -> Iterator[None]:
     """Evaluation mode, with activation checkpointing still on.
 
     A Hugging Face layer checkpoints only in training mode, and any checkpoint runs its layer again
-    in the backward pass, when the model is back in that mode. So such a layer keeps its own flag,
-    and is given a checkpoint function that switches to evaluation each time that it runs.
+    in the backward pass, when the model is back in that mode. So such a layer is called in training
+    mode, with a checkpoint function that switches to evaluation each time that it runs. That is
+    arranged anew for each call, since TRL turns checkpointing off and on between passes.
     """
     layers = [(module, name) for module in model.modules() if (name := _checkpointer(module))]
     with evaluating(model), ExitStack() as undo:
         for layer, name in layers:
             undo.callback(setattr, layer, name, getattr(layer, name))
-            setattr(layer, name, partial(_checkpoint, layer))
-            layer.training = True
+            undo.enter_context(layer.register_forward_pre_hook(partial(_prepare, name)))
         yield
 
 
@@ -62,6 +62,11 @@ def _checkpointer(module: nn.Module) -> str | None:
         if module.gradient_checkpointing and "GradientCheckpointingLayer" in kinds:
             return "_gradient_checkpointing_func"
     return None
+
+
+def _prepare(name: str, layer: nn.Module, inputs: Any) -> None:
+    setattr(layer, name, partial(_checkpoint, layer))
+    layer.training = torch.is_grad_enabled() and bool(getattr(layer, "gradient_checkpointing", 0))
 
 
 def _checkpoint(layer: nn.Module, forward: Callable[..., Any], *given: Any, **named: Any) -> Any:

@@ -58,7 +58,7 @@ def find_weighing(
             given = None if count is None else factor * count
             return compute_loss(model, {**inputs, **changed}, num_items_in_batch=given)
 
-    labels, causal = inputs.get("labels"), getattr(trainer, "_loss_shifts_labels", False)
+    labels, causal = inputs.get("labels"), trainer._loss_shifts_labels
     if trainer.compute_loss_func or not (plain or (count is not None and not causal)):
         return Weighing()
     if not isinstance(labels, Tensor):

@@ -19,6 +19,13 @@ def confidence_of(name: str, option: bool | float) -> float | None:
     return check_confidence(name, option)
 
 
+def require_private(holder: Any, names: Iterable[str], needs: str) -> None:
+    """Raise if another library has dropped one of the private names that an integration uses."""
+    for name in names:
+        if not hasattr(holder, name):
+            raise ImportError(f"{name} is missing, so the limits could be ignored. {needs}")
+
+
 def remedy(holder: str, calibrating: float | None) -> str:
     """For a run that had no checkpoint within its limits, and was not finished."""
     options = "finish=True" if calibrating else "finish=True or calibrate=True"

@@ -1,6 +1,8 @@
 """Saving a model's limits and verdicts beside it, and only beside the weights that earned them."""
 
 import json
+import re
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,10 +11,14 @@ import torch
 
 from .._arrays import fetch
 from .._findings import Evaluation
+from .._tables import _printable
 from .._torch.weights import local
 from .._tuning.snapshot import reshard
 
-_FILE, _CARD, _HEADING = "constraints.json", "README.md", "\n## Limits\n"
+_FILE, _CARD = "constraints.json", "README.md"
+_START, _END = "<!-- limits -->", "<!-- end of limits -->"  # They enclose the card's section.
+# What Markdown could take for markup or a link. An underscore inside a word is neither.
+_MARKUP = re.compile(r"[][\\`*<>|~&$@]|(?<![^\W_])_|_(?![^\W_])|:(?=\S)|(?<=www)\.")
 _MOST_LINES = 50  # in the card
 
 
@@ -33,7 +39,19 @@ class Subject:
         return self.weights == _mark(model)
 
 
+def same_data(samples: Counter[int], steering: Counter[int]) -> bool:
+    """Whether one set of fingerprints is nearly all within the other.
+
+    A set that is much the smaller does not count, since with few features it may be so by chance.
+    """
+    shared, sizes = (samples & steering).total(), (samples.total(), steering.total())
+    return shared > max(0.9 * min(sizes), sizes[1] / 4)
+
+
 def save_verdicts(folder: Path, model: Any, subject: Subject | None) -> None:
+    """Also in a card that was written earlier, as TRL writes one with each checkpoint."""
+    if (folder / _CARD).exists() and _START in (folder / _CARD).read_text("utf-8"):
+        add_to_card(folder, model, subject)
     if subject is None or not subject.is_of(model):
         (folder / _FILE).unlink(missing_ok=True)  # it would be of an earlier model
         return
@@ -48,13 +66,15 @@ def save_verdicts(folder: Path, model: Any, subject: Subject | None) -> None:
 
 
 def add_to_card(folder: Path, model: Any, subject: Subject | None) -> None:
-    """After the trainer has written the card afresh."""
+    """Write the section on the limits, in place of any earlier one."""
     if subject is None or not subject.is_of(model):
         text = "This model has limits, but these weights have not been evaluated against them."
     else:
         text = _section(subject)
-    with (folder / _CARD).open("a", encoding="utf-8") as card:
-        card.write(f"\n{_HEADING}\n{text}\n")
+    before, _, rest = (folder / _CARD).read_text("utf-8").partition(_START)
+    section = f"{_START}\n## Limits\n\n{text}\n\n{_END}"
+    after = rest.partition(_END)[2] or "\n"
+    (folder / _CARD).write_text(f"{before.rstrip()}\n\n{section}{after}", "utf-8")
 
 
 def _section(subject: Subject) -> str:
@@ -81,7 +101,7 @@ def _line(record: dict[str, Any]) -> str:
     name = ": ".join(filter(None, [record["constraint"], record["entry"]]))
     ends = number("interval_low"), number("interval_high")
     cells = [
-        " ".join(name.replace("|", r"\|").split()),
+        _MARKUP.sub(r"\\\g<0>", _printable(name)),
         *map(number, ("lower", "upper", "value")),
         " to ".join(ends) if all(ends) else "",
         record["verdict"],

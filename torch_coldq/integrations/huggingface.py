@@ -2,7 +2,11 @@
 
 import copy
 import warnings
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,8 +14,10 @@ import torch
 from torch import Tensor
 
 from .. import finishing
+from .._batches import fingerprints
 from .._checks import ConstraintWarning
 from .._deepspeed import REFUSAL
+from .._finishing.passes import MAX_ENTRIES, count_rows, trainable
 from .._predictions.batch import evaluating
 from .._torch.padding import Padding, paddings
 from .._torch.ranks import Ranks
@@ -24,8 +30,8 @@ from ..evaluation import Evaluation, _Tally, evaluate
 from ..optimizer import COLDQOptimizer
 from ._accumulation import Weighing, count_labels, find_weighing
 from ._columns import check_column
-from ._validation import calibrate, confidence_of, remedy, worst_of
-from ._verdicts import Subject, add_to_card, save_verdicts
+from ._validation import calibrate, confidence_of, remedy, require_private, worst_of
+from ._verdicts import Subject, add_to_card, same_data, save_verdicts
 
 if TYPE_CHECKING:
     from transformers import Trainer as _Trainer
@@ -35,12 +41,36 @@ else:
 __all__ = ["Constrained", "chosen"]
 
 _ANCHOR_FILE = "anchor.pt"
-# Private methods of the trainer, without which the overrides here would never be called.
-_HOOKS = "_determine_best_metric", "_evaluate", "_load_from_checkpoint"
+# The trainer has no public way to choose the best checkpoint, or to load more from one.
+_PRIVATE = "_determine_best_metric", "_evaluate", "_load_from_checkpoint", "_prepare_inputs"
+_NEEDS = "Constrained needs transformers 5.27 or later, and a Trainer after it among the bases"
 _BYPASSED = (
     "the constraints never reached the loss. Call super().compute_loss from your own "
     "compute_loss, or put yours in a base class after Constrained"
 )
+
+
+@contextmanager
+def _replaced(holder: Any, name: str, value: Any) -> Iterator[None]:
+    """The attribute has this value within the block."""
+    own, old = name in vars(holder), getattr(holder, name, None)
+    setattr(holder, name, value)
+    try:
+        yield
+    finally:
+        setattr(holder, name, old) if own else delattr(holder, name)
+
+
+def _without_constraints(metrics: dict[str, float]) -> dict[str, float]:
+    return {key: number for key, number in metrics.items() if "_constraints/" not in key}
+
+
+@dataclass
+class _Sets:
+    """The evaluation of each set of data, and the fingerprints of all their samples."""
+
+    found: list[Evaluation] = field(default_factory=list)
+    samples: Counter[int] = field(default_factory=Counter)
 
 
 class _LossPass:
@@ -70,7 +100,8 @@ class Constrained(_Trainer):
     Args:
         coldq_options: For `COLDQOptimizer.wrap`, such as `{"second_pass": False}`.
         calibrate: True, or a confidence: each evaluation in training calibrates the limits.
-        finish: True, or a confidence: training ends with `finish`, after the best model is loaded.
+        finish: True, or a confidence: training ends with `finish`, after the best model is loaded
+            and before any callback's `on_train_end`.
 
     Attributes:
         coldq: The optimizer, once training has begun.
@@ -83,10 +114,11 @@ class Constrained(_Trainer):
     evaluation: Evaluation | None = None
     _anchor: Anchor | None = None
     _tally: _Tally | None = None
-    _sets: list[Evaluation] | None = None  # of an evaluation that is under way
+    _sets: _Sets | None = None  # of an evaluation that is under way
     _subject: Subject | None = None  # of `evaluation`
     _judged: list[_Constraints] | None = None  # while `_judge` runs
     model_accepts_loss_kwargs: bool
+    control: Any
     _padding = Padding()
     _weighing: Weighing | None = None
     _labels: Tensor | None = None
@@ -104,13 +136,10 @@ class Constrained(_Trainer):
         self._seen = SeenTexts()
         self._confidence = confidence_of("calibrate", calibrate)
         self._finishing = confidence_of("finish", finish)
-        for hook in _HOOKS:
-            if not hasattr(super(), hook):
-                raise ImportError(
-                    f"this trainer has no {hook}, so it would ignore the limits. Constrained needs "
-                    "transformers 5.27 or later, and a Trainer after it among the bases"
-                )
+        self._steering: list[Counter[int]] = []  # The samples of each set that steered the model.
+        require_private(super(), _PRIVATE, _NEEDS)
         super().__init__(*arguments, **options)
+        require_private(self, ["_loss_shifts_labels"], _NEEDS)
         if calibrate and self.args.eval_strategy == "no":
             raise ValueError("calibrate needs evaluations: set eval_strategy and eval_dataset")
         if finish:
@@ -153,6 +182,7 @@ class Constrained(_Trainer):
 
     def call_model_init(self, *arguments: Any, **options: Any) -> Any:
         self._anchor, self._moved, self._steered = None, False, False
+        self._steering = []
         return super().call_model_init(*arguments, **options)
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
@@ -166,7 +196,10 @@ class Constrained(_Trainer):
                 torch.save(state, Path(output_dir) / _ANCHOR_FILE)
 
     def create_model_card(self, *arguments: Any, **options: Any) -> None:
-        super().create_model_card(*arguments, **options)
+        # The trainer's own list of results would not escape the constraints' names.
+        history = [_without_constraints(entry) for entry in self.state.log_history]
+        with _replaced(self.state, "log_history", history):
+            super().create_model_card(*arguments, **options)
         if self.is_world_process_zero():
             add_to_card(Path(self.args.output_dir), self.model, self._subject)
 
@@ -255,10 +288,8 @@ class Constrained(_Trainer):
             prefix = options.get("metric_key_prefix", "eval")
             output.metrics.update(evaluation.scalars(f"{prefix}_constraints/"))
             output.metrics[f"{prefix}_constraints/violation"] = evaluation.violation
-        if self._sets is None:  # as in `predict`
-            self._record([evaluation], own=False)
-        else:
-            self._sets.append(evaluation)
+        if self._sets is not None:
+            self._sets.found.append(evaluation)
         if self._choosing and evaluation.violation:
             self.state.best_metric = self._best_regardless()
         return output
@@ -266,31 +297,53 @@ class Constrained(_Trainer):
     def evaluate(self, eval_dataset: Any = None, *arguments: Any, **options: Any) -> Any:
         if self._sets is not None:  # one of several sets, or an evaluation in training
             return super().evaluate(eval_dataset, *arguments, **options)
-        self._sets = sets = list[Evaluation]()
-        try:
+        sets = _Sets()
+        with _replaced(self, "_sets", sets):
             metrics = super().evaluate(eval_dataset, *arguments, **options)
-        finally:
-            self._sets = None
-        self._record(sets, own=eval_dataset is None or eval_dataset is self.eval_dataset)
+        self._record(sets, self._is_own(eval_dataset))
         return metrics
 
-    def _record(self, sets: list[Evaluation], own: bool, steered: bool = False) -> None:
-        """`own` says that they are from `eval_dataset`."""
+    def predict(self, test_dataset: Any, *arguments: Any, **options: Any) -> Any:
+        sets = _Sets()
+        with _replaced(self, "_sets", sets):
+            output = super().predict(test_dataset, *arguments, **options)
+        self._record(sets, self._is_own(test_dataset))
+        return output
+
+    def get_eval_dataloader(self, *arguments: Any, **options: Any) -> Any:
+        """With persistent workers, the trainer would return its first loader for any dataset."""
+        persistent = self.args.dataloader_persistent_workers and self._choosing
+        with _replaced(self.args, "dataloader_persistent_workers", persistent):
+            return super().get_eval_dataloader(*arguments, **options)
+
+    def _is_own(self, data: Any) -> bool:
+        return data is None or data is self.eval_dataset
+
+    def _record(self, sets: _Sets, own: bool, steered: bool = False) -> None:
+        """`own` says that they are from `eval_dataset`, and `steered` that they moved the model."""
         self._steered |= own and steered
-        if any(sets):
-            self.evaluation = worst_of(sets)
-            steered = steered or (own and self._steered) or bool(self._seen.flattered)
-            self._subject = Subject.of(self.model, self.evaluation, own=own, steered=steered)
+        if not any(sets.found):
+            return
+        samples = sum(Ranks(None, self.args.device).gather(sets.samples), Counter[int]())
+        known = any(same_data(samples, steering) for steering in self._steering)
+        if steered and not known:
+            self._steering = [*self._steering[-7:], samples]  # A random collator never repeats.
+        steered = steered or known or (own and self._steered) or bool(self._seen.flattered)
+        self.evaluation = worst_of(sets.found)
+        self._subject = Subject.of(self.model, self.evaluation, own=own, steered=steered)
 
     def finish(self, eval_dataset: Any = None, **options: Any) -> Evaluation:
         """`torch_coldq.finish` with this trainer's data and loss. The options are that function's.
+
+        It then evaluates, so that the loggers and the model's card get the finished figures.
 
         Args:
             eval_dataset: The held-out data, if it is not the trainer's own.
         """
         found = self._run(finishing.finish, eval_dataset, options)
         self._moved = True
-        self._record([found], eval_dataset is None or eval_dataset is self.eval_dataset, True)
+        samples = self._validate(eval_dataset).samples
+        self._record(_Sets([found], samples), self._is_own(eval_dataset), steered=True)
         return found
 
     def frontier(
@@ -307,14 +360,54 @@ class Constrained(_Trainer):
             )
         if self.is_fsdp_enabled:
             raise ValueError("a sharded model cannot be finished: load it whole, or under DDP")
+        if hasattr(self, "reward_funcs"):
+            raise ValueError(
+                "a policy cannot be finished: this trainer's loss is a surrogate, and lowering it "
+                "can ruin the reward. Train under the limits, with calibrate=True for a margin"
+            )
+
+    def _rehearse(self) -> None:
+        """Before training, refuse constraints that finishing would refuse after it."""
+        self._check_finishing(self.eval_dataset)
+        trainable(self.model)
+        limits: _Constraints = {}
+        # `constraints` may need what only training sets up. Finishing will then do the checks.
+        with suppress(Exception), torch.random.fork_rng([]), torch.no_grad(), self._trying():
+            loader = self.get_eval_dataloader()
+            samples = list(islice(loader.dataset, self.args.eval_batch_size))
+            self.model.eval()
+            limits = self._judge(loader.collate_fn(samples))[1]
+        count_rows(limits, MAX_ENTRIES)
+
+    def _validate(self, data: Any) -> _Sets:
+        """Evaluate as in training, where `fp16_full_eval` does not round the weights for good."""
+        sets, training = _Sets(), _replaced(self, "is_in_train", True)
+        with _replaced(self, "_sets", sets), training, evaluating(self.model):
+            self.evaluate(None if self._is_own(data) else data)
+        return sets
+
+    @contextmanager
+    def _trying(self) -> Iterator[None]:
+        """A block whose passes change neither the model's mode nor the figures that TRL logs."""
+        figures = copy.deepcopy(getattr(self, "_metrics", None))
+        with evaluating(self.model), _replaced(self, "_metrics", figures):
+            yield
 
     def _run(self, function: Any, data: Any, options: dict[str, Any]) -> Any:
         self._check_finishing(self.eval_dataset if data is None else data)
-        loaders = self.get_train_dataloader(), self.get_eval_dataloader(data)
+        if hasattr(self.optimizer, "eval"):
+            self.optimizer.eval()  # A schedule-free optimizer now puts in the weights to ship.
+        if self._is_own(data):
+            held_out = self.get_eval_dataloader()
+        else:  # Only `evaluate` knows how to prepare a dataset, as TRL's does by tokenising it.
+            self._validate(data)
+            held_out = self.callback_handler.eval_dataloader
         options = {"progress": not self.args.disable_tqdm} | options
-        with evaluating(self.model):
+        with self._trying():
             self.model.train()  # which is how finishing tells the layers that use checkpointing
-            return function(self.model, *loaders, self._judge, **options)
+            return function(
+                self.model, self.get_train_dataloader(), held_out, self._judge, **options
+            )
 
     def _judge(self, batch: Any) -> tuple[Tensor, _Constraints]:
         self._judged = found = list[_Constraints]()
@@ -350,19 +443,19 @@ class Constrained(_Trainer):
         (inputs, outputs), counts = self._padding.trimmed(inputs, outputs)
         limits, self._constrained = self._limits(inputs, outputs), True
         if counts:
-            tally.add(None, limits)
+            tally.add(None, limits, inputs)
+        if counts and self._sets is not None:
+            self._sets.samples.update(fingerprints(inputs))
 
     def _evaluate(self, *arguments: Any, **options: Any) -> Any:
         """The evaluation that training runs. No other may calibrate, or choose the best."""
-        self._sets = sets = list[Evaluation]()
-        best, self._choosing = self.state.best_metric, True
-        try:
+        sets, best = _Sets(), _replaced(self.state, "best_metric", self.state.best_metric)
+        with _replaced(self, "_sets", sets), _replaced(self, "_choosing", True), best:
             metrics = super()._evaluate(*arguments, **options)
-        finally:
-            self._sets, self.state.best_metric, self._choosing = None, best, False
-        self._eligible = bool(sets) and all(found and not found.violation for found in sets)
+        measured = bool(sets.found) and all(sets.found)
+        self._eligible = measured and not any(found.violation for found in sets.found)
         needed = self.args.load_best_model_at_end or self.args.save_strategy == "best"
-        if (needed and not (sets and all(sets))) or (self._confidence and not any(sets)):
+        if (needed and not measured) or (self._confidence and not any(sets.found)):
             raise ValueError(
                 "an evaluation measured no constraint, so it can neither calibrate nor choose the "
                 "best checkpoint. Give the evaluation data labels, and name them in label_names"
@@ -387,9 +480,7 @@ class Constrained(_Trainer):
         from transformers.trainer_utils import default_compute_objective
 
         def plain(metrics: dict[str, float]) -> float:
-            return default_compute_objective(
-                {k: v for k, v in metrics.items() if "_constraints/" not in k}
-            )
+            return default_compute_objective(_without_constraints(metrics))
 
         return super().hyperparameter_search(
             hp_space, compute_objective or plain, *arguments, **options
@@ -407,11 +498,10 @@ class Constrained(_Trainer):
         return self.args.save_strategy == "best" and not self.state.best_global_step
 
     def train(self, *arguments: Any, **options: Any) -> Any:
+        if self._finishing:
+            return self._train_and_finish(*arguments, **options)
         result = super().train(*arguments, **options)
         self._moved = True
-        if self._finishing:
-            self.finish(confidence=self._finishing)
-            return result
         self._measure_again()
         if self.args.load_best_model_at_end and self.state.best_model_checkpoint is None:
             warnings.warn(
@@ -420,6 +510,27 @@ class Constrained(_Trainer):
                 ConstraintWarning,
                 stacklevel=2,
             )
+        return result
+
+    def _train_and_finish(self, *arguments: Any, **options: Any) -> Any:
+        """Callbacks hear of the end only after finishing, since that is when they upload."""
+        self._rehearse()
+        handler, ended = self.callback_handler, list[Any]()
+
+        def wait(args: Any, state: Any, control: Any, **options: Any) -> Any:
+            ended.append(options)
+            return control
+
+        try:
+            with _replaced(handler, "on_train_end", wait):
+                result = super().train(*arguments, **options)
+        except Exception:
+            if ended:  # A search has pruned this trial.
+                handler.on_train_end(self.args, self.state, self.control)
+            raise
+        self._moved = True
+        self.finish(confidence=self._finishing)
+        self.control = handler.on_train_end(self.args, self.state, self.control)
         return result
 
     def _measure_again(self) -> None:
@@ -431,4 +542,6 @@ class Constrained(_Trainer):
         if self.args.eval_strategy != "no":
             names = self.eval_dataset if isinstance(self.eval_dataset, dict) else [None]
             loaders = map(self.get_eval_dataloader, names)
-            self._record([evaluate(self.model, each, self._judge) for each in loaders], own=True)
+            with self._trying():
+                found = [evaluate(self.model, each, self._judge) for each in loaders]
+            self._record(_Sets(found), own=True)

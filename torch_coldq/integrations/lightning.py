@@ -11,12 +11,26 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from .._checks import ConstraintWarning
+from .._finishing.passes import trainable
 from .._torch.ranks import Ranks
 from ..evaluation import Evaluation, _Tally
-from ..finishing import finish
-from ._validation import calibrate, confidence_of, remedy, worst_of
+from . import _lightning_finish as steps
+from ._validation import calibrate, confidence_of, remedy, require_private, worst_of
 
 __all__ = ["ConstrainedCheckpoint"]
+
+# ModelCheckpoint has no public way to keep a checkpoint from being the best.
+_PRIVATE = (
+    "_defer_save_until_validation",
+    "_enable_version_counter",
+    "_get_metric_interpolated_filepath_name",
+    "_last_global_step_saved",
+    "_monitor_candidates",
+    "_save_checkpoint",
+    "_save_last_checkpoint",
+    "_save_topk_checkpoint",
+    "_update_best_and_save",
+)
 
 
 class ConstrainedCheckpoint(ModelCheckpoint):
@@ -31,8 +45,9 @@ class ConstrainedCheckpoint(ModelCheckpoint):
     Args:
         calibrate: True, or a confidence: each validation in training calibrates the limits.
         finish: True, or a confidence: training ends by loading the best weights into the module,
-            and finishing them on the validation data. The result is saved as the best checkpoint.
-            The module needs a method `constraints(batch)`, which returns (loss, constraints).
+            and finishing them on the validation data. The result is validated, and saved as the
+            best checkpoint. The module needs a method `constraints(batch)`, which returns (loss,
+            constraints).
 
     Attributes:
         evaluation: The constraints, as the latest validation found them. With several loaders,
@@ -48,6 +63,8 @@ class ConstrainedCheckpoint(ModelCheckpoint):
         **options: Any,
     ) -> None:
         super().__init__(*arguments, **options)
+        needs = "ConstrainedCheckpoint is tested with lightning 2.6"
+        require_private(ModelCheckpoint(), _PRIVATE, needs)
         if self.monitor is None:
             raise ValueError(
                 "ConstrainedCheckpoint needs monitor=, the metric that says what is best"
@@ -58,7 +75,7 @@ class ConstrainedCheckpoint(ModelCheckpoint):
         self._finishing = confidence_of("finish", finish)
         self._tallies: dict[int, _Tally] = defaultdict(_Tally)
         self._evaluated_at = self._kept_at = -1
-        self._waiting = False
+        self._waiting = self._trained = False
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if not isinstance(trainer, Trainer):
@@ -72,12 +89,20 @@ class ConstrainedCheckpoint(ModelCheckpoint):
                 "to finish, the module needs a method constraints(self, batch) that returns the "
                 "pair (loss, constraints)"
             )
+        if self.save_weights_only and steps.averagers(trainer):
+            raise ValueError(
+                "with save_weights_only=True, Lightning validates the averaged weights but saves "
+                "the others, so no checkpoint would have its own verdict. Leave that option out"
+            )
+        if stage == "fit":
+            self._trained = False
         super().setup(trainer, pl_module, stage)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         super().on_train_start(trainer, pl_module)
-        if self._finishing and len(trainer.num_val_batches) != 1:
-            raise ValueError("finishing needs one validation loader: join yours, or give one")
+        if self._finishing:  # Each of these raises if finishing would fail.
+            trainable(pl_module)
+            steps.validation_loader(trainer)
 
     def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         self._tallies.clear()
@@ -95,7 +120,7 @@ class ConstrainedCheckpoint(ModelCheckpoint):
             raise TypeError(
                 'ConstrainedCheckpoint needs validation_step to return {"constraints": ...}'
             )
-        self._tallies[dataloader_idx].add(None, outputs["constraints"])
+        self._tallies[dataloader_idx].add(None, outputs["constraints"], batch)
 
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         if trainer.sanity_checking:  # a few batches say too little
@@ -104,13 +129,15 @@ class ConstrainedCheckpoint(ModelCheckpoint):
         loaders = len(batches) if isinstance(batches, list) else 1
         self.evaluation = worst_of(self._tallies[n].result(ranks) for n in range(loaders))
         pl_module.log_dict(self.evaluation.scalars("val_constraints/"), rank_zero_only=True)
-        if trainer.state.fn == "fit":
+        if trainer.state.fn == "fit" and not self._trained:
             self._evaluated_at = trainer.global_step
             if self._confidence:
                 calibrate(trainer.optimizers, self.evaluation, self._confidence)
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
-        due = self._waiting or getattr(self, "_defer_save_until_validation", False)
+        if self._trained:
+            return
+        due = self._waiting or self._defer_save_until_validation
         candidates = self._monitor_candidates(trainer)
         if due and self._evaluated_at == trainer.global_step and self.monitor in candidates:
             self._waiting = self._defer_save_until_validation = False
@@ -151,33 +178,28 @@ class ConstrainedCheckpoint(ModelCheckpoint):
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         super().on_train_end(trainer, pl_module)
-        if not self._finishing:
-            return
-        strategy = trainer.strategy
+        self._trained = True
+        if self._finishing:
+            self._finish(trainer, pl_module, self._finishing)
+
+    def _finish(self, trainer: Any, pl_module: Any, confidence: float) -> None:
+        """Take the best weights, finish and validate them, save them, and tell the loggers."""
         if self.best_model_path:
-            strategy.barrier()  # until the file is written
-            best = strategy.load_checkpoint(self.best_model_path, weights_only=False)
-            strategy.load_model_state_dict(best)
+            steps.load_weights(trainer, pl_module, self.best_model_path)
+        self.evaluation = steps.finish_module(trainer, pl_module, confidence)
+        if self.evaluation.violation or trainer.fast_dev_run:
+            return
+        self.best_model_path, self.best_evaluation = self._finished_path(trainer), self.evaluation
+        self.best_model_score = trainer.callback_metrics.get(self.monitor)
+        trainer.save_checkpoint(self.best_model_path, self.save_weights_only)
+        steps.wait_for_files(trainer)
+        for logger in trainer.loggers if trainer.is_global_zero else ():
+            logger.after_save_checkpoint(self)
 
-        def judge(batch: Any) -> Any:
-            batch = strategy.precision_plugin.convert_input(batch)
-            batch = strategy.batch_to_device(pl_module._on_before_batch_transfer(batch))
-            with strategy.precision_plugin.forward_context():
-                return pl_module.constraints(batch)
-
-        (held_out,) = trainer.fit_loop.epoch_loop.val_loop._combined_loader.flattened
-        self.evaluation = finish(
-            pl_module,
-            (batch for batch, _, _ in trainer.fit_loop._combined_loader),
-            held_out,
-            judge,
-            confidence=self._finishing,
-            progress=trainer.progress_bar_callback is not None,
-        )
-        if not self.evaluation.violation:
-            self.best_model_path = self._finished_path(trainer)
-            self.best_evaluation = self.evaluation
-            trainer.save_checkpoint(self.best_model_path, self.save_weights_only)
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        if self._finishing and self._trained:  # An earlier callback may have put in other weights.
+            saved, own = checkpoint["state_dict"], pl_module.state_dict()
+            saved.update({key: own[key] for key in own.keys() & saved.keys()})
 
     def _finished_path(self, trainer: Any) -> str:
         """An earlier run's is kept, as `ModelCheckpoint` keeps its own files."""
@@ -188,6 +210,12 @@ class ConstrainedCheckpoint(ModelCheckpoint):
         return path
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+        if self._finishing and not self._trained and trainer.global_step:
+            # A resumed run had no step left, so Lightning has skipped on_train_end.
+            self._trained = True
+            trainer.strategy.model_to_device()
+            self._finish(trainer, pl_module, self._finishing)
+            pl_module.cpu()
         if not (self.best_model_path or self._finishing):  # finishing gives its own advice
             warnings.warn(
                 "no checkpoint was within its limits in validation, so there is no best one. "
