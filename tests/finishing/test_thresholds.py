@@ -29,7 +29,7 @@ THRESHOLDS = {
 
 
 @pytest.mark.parametrize(
-    ("offset", "scale", "logits"), [(98, 0.5, 1), (-3e4, 1e3, 2), (-5, 0.01, 1), (0, 1e-3, 2)]
+    ("offset", "scale", "logits"), [(98, 0.5, 1), (-3e7, 1e6, 2), (-5, 0.01, 1), (0, 1e-3, 2)]
 )
 @pytest.mark.parametrize("name", LIMITS)
 def test_it_finds_the_threshold_at_any_offset_and_scale(name, offset, scale, logits):
@@ -115,3 +115,29 @@ def test_a_users_own_gap_is_not_closed_by_flagging_nobody():
     model.load_state_dict({"weight": truth[None], "bias": -torch.ones(1)})
     assert not finish(model, x[:4], x[4:], judge, progress=False).violation
     assert (model(x) > 0).float().mean() > 0.25
+
+
+def test_a_threshold_is_kept_where_other_weights_would_cost_too_much(trained):
+    with pytest.warns(ConstraintWarning, match="keeps the ranking"):
+        _, found = finished(trained, lambda z, _, y: rates.precision(z, y, bound=0.975))
+    assert not found.violation
+
+
+def test_a_hidden_layers_bias_is_not_taken_for_a_threshold(trained):
+    frozen = copy.deepcopy(trained)
+    frozen[2].requires_grad_(False)
+    with pytest.warns(ConstraintWarning, match="weights are as they were"):
+        finished(frozen, lambda z, *_: budgets.positive_rate(z, bound=0.2))
+
+
+def test_each_class_gets_a_threshold_of_its_own():
+    def judge(x):
+        z = model(x)
+        limit = budgets.positive_rate(z, bound=[0.3, 0.2], multilabel=True)
+        return loss_fn(z, x.sigmoid()), limit
+
+    model, x = nn.Linear(2, 2), torch.randn(2, 1, 4000, 2)
+    model.load_state_dict({"weight": torch.eye(2), "bias": torch.zeros(2)})
+    found = finish(model, *x, judge, progress=False)["constraint"].value
+    assert found.tolist() == pytest.approx([0.285, 0.185], abs=0.012)
+    assert model.weight[0, 1] == model.weight[1, 0] == 0

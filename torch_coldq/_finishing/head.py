@@ -1,4 +1,4 @@
-"""Finding the model's output layer, how each constraint responds to it, and how well it ranks."""
+"""Finding the model's output layer, its scores, and how each constraint responds to them."""
 
 import math
 from collections.abc import Iterator
@@ -44,20 +44,17 @@ class Head:
         self.gradients = divide(meeting.numbers.reshape(shape)[:, :-3], weights[:, None])
         self.one_way = (net >= _ONE_WAY * gross)[:-1]
 
-    def rank(self) -> np.ndarray:
-        """(2, samples, classes): the held-out scores, and which way the loss pulls each.
+    def ranking(self, shift: np.ndarray) -> np.ndarray:
+        """(2, samples): the held-out scores along a shift of the bias, and the loss's pull on each.
 
         A classifier's loss pulls the positives up and the negatives down, which gives the labels.
-        Only the classes that the constraints respond to most are kept.
         """
-        classes, parts = np.unique(abs(self.gradients[:-1]).argmax(1)).tolist(), []
+        parts = []
         with self._passes.ranks.together(), self._listening():
             for _, loss, _ in self._passes.judged():
                 _, scores, slopes = self._differentiate(loss)
-                exclusive = slopes.sum(1).abs().sum() < 0.01 * slopes.abs().sum()
-                both = torch.stack([scores.log_softmax(1) if exclusive else scores, -slopes.sign()])
-                both = both[:, :: 1 + len(scores) // _MOST_SCORES]
-                parts.append(to_host(torch.stack([both[..., n] for n in classes], 2)))
+                both = torch.stack([scores, -slopes])[:, :: 1 + len(scores) // _MOST_SCORES]
+                parts.append(to_host(both) @ shift)
         return np.hstack([part for some in self._passes.ranks.gather(parts) for part in some])
 
     @contextmanager
@@ -95,22 +92,15 @@ def find_head(passes: Passes, row: int) -> Head | None:
     return Head(passes, names) if names else None
 
 
-def ranks_as_well(old: np.ndarray, new: np.ndarray, tolerance: float) -> bool:
-    """Whether each class's AUC is as high in one result of `Head.rank` as in an earlier one."""
-    if old.shape != new.shape or not old.size or np.mean(old[1] * new[1] < 0) > 0.01:
-        return False  # The loss does not show the labels, so the ranking cannot be judged.
-    for labels, before, after in zip(np.sign(old[1] + new[1]).T, old[0].T, new[0].T, strict=True):
-        if not (labels > 0).any() or not (labels < 0).any():
-            return False
-        if _auc(after, labels) < _auc(before, labels) - tolerance:
-            return False
-    return True
-
-
-def _auc(scores: np.ndarray, labels: np.ndarray) -> float:
-    negatives = np.sort(scores[labels < 0])
-    below = [negatives.searchsorted(scores[labels > 0], side) for side in ("left", "right")]
-    return float(np.mean(below) / len(negatives))
+def auc_lost(old: np.ndarray, new: np.ndarray) -> float:
+    """Between two results of `Head.ranking`. Infinite if the loss does not show the labels."""
+    if old.shape != new.shape or (old[1] * new[1] < 0).sum() > 0.01 * len(old[1]):
+        return math.inf
+    positive, negative = old[1] + new[1] > 0, old[1] + new[1] < 0
+    if not (positive.any() and negative.any()):
+        return math.inf
+    before, after = (np.sort(s[negative]).searchsorted(s[positive]) for s in (old[0], new[0]))
+    return float((before - after).mean() / negative.sum())
 
 
 def _owner(name: str) -> str:
@@ -128,6 +118,9 @@ def _nearest(named: dict[str, nn.Parameter], value: Tensor) -> list[str]:
     if not vectors:
         return []
     bias = next((name for name in vectors if name.endswith("bias")), vectors[0])
+    size = named[bias].numel()
+    if size > 2 and any(p.shape[1:2] == (size,) and not p.requires_grad for p in named.values()):
+        return []  # A frozen layer reads these outputs, so they are not yet the scores.
     others = [name for name in used if name != bias and _owner(name) == _owner(bias)]
     # A module that holds several layers as bare parameters is not scaled as one.
     return [bias, *others] if len(others) == 1 else [bias]

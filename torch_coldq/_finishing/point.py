@@ -8,6 +8,7 @@ import numpy as np
 from .. import _margins
 from .._arrays import spans
 from .._evidence import Evidence
+from .._reading import Spec
 from ..evaluation import Evaluation
 
 
@@ -46,6 +47,10 @@ class Point:
     @cached_property
     def spreads(self) -> np.ndarray:
         return np.hstack([_margins.spreads(finding) for finding in self.evaluation.values()])
+
+    def spec_of(self, entry: int) -> Spec:
+        """Of the constraint that has this entry."""
+        return [own.spec for own in self.evidence for _ in range(own.spec.size)][entry]
 
     def _joined(self, field: str) -> np.ndarray:
         return np.hstack([getattr(f, field).flatten().numpy() for f in self.evaluation.values()])

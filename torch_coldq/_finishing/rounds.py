@@ -7,7 +7,7 @@ import numpy as np
 
 from .aims import Aims
 from .directions import directions
-from .head import ranks_as_well
+from .head import auc_lost
 from .passes import Passes
 from .point import Point
 from .search import Search, trial_sizes
@@ -17,8 +17,8 @@ from .threshold import move_threshold
 _ROUNDS = 5
 _PASSES = 75  # No round begins after this many passes.
 _FAR = 10  # After a move of this many units, fresh directions are likely to lower the loss.
-# Other weights may have this much less AUC than a threshold. The second figure is for limits on
-# several groups or classes, where one threshold overshoots for all but the worst.
+# Weights with less loss than a threshold may have this much less AUC. The second figure is for
+# several entries, where one threshold overshoots for all but the worst.
 _AUC_LOST = 0.002, 0.007
 _RUIN = 2 / 3  # By default, the loss may rise this share of the way to a blank model's.
 _CLEARLY = 5  # A model has learned something if it beats a blank one by this many errors.
@@ -31,9 +31,7 @@ class Outcome:
     point: Point  # The model is here.
     found: Point  # The search ended here, which may be beyond the aims or at too high a loss.
     by_threshold: bool  # Only the output layer's bias and scale were moved.
-    too_costly: bool = (
-        False  # `found` is within the limits, but its loss is above the most allowed.
-    )
+    too_costly: bool  # `found` is within the limits, but its loss is above the most allowed.
 
     @property
     def holds(self) -> bool:
@@ -95,30 +93,32 @@ class Finisher:
 
     def _search(self, aims: Aims) -> tuple[Point, bool]:
         """Leave the model at the best weights found, and say whether they are a threshold's."""
-        tried = move_threshold(self.passes, aims, self.start)
-        if tried is None or not aims.bare.met(tried[0].best.point):
+        threshold = move_threshold(self.passes, aims, self.start)
+        if threshold is None or not aims.bare.met(threshold.search.best.point):
             self.restore()
-            return self._rounds(aims), False
-        threshold, head = tried
-        first, self._came_within = threshold.settle(), True
-        if aims.met(first) and (self.passes.row_count == 1 or not self._is_better(aims, first)):
+            return self._rounds(aims, self.start), False
+        search, head, shifts = threshold
+        first, self._came_within = search.settle(), True
+        tightest = first.spec_of(int(aims.excess(first).argmax()))
+        is_enough = tightest.rows == 1 or len(shifts) > 1 or not self._is_better(aims, first)
+        if aims.met(first) and is_enough:
             return first, True
         # One threshold may serve several rates badly, so other weights get a chance too.
-        ranking = head.rank()
-        self.restore()
-        second = self._rounds(aims)
+        ranking, several = head.ranking(shifts[0]), tightest.size > 1
+        if several:
+            self.restore()
+        second = self._rounds(aims, self.start if several else first)
         if aims.met(second) and not aims.met(first):
             return second, False
-        tolerance = _AUC_LOST[len(aims.units) > len(first.evaluation)]
-        if aims.met(second) and second.loss < first.loss:
-            if ranks_as_well(ranking, head.rank(), tolerance):
+        if aims.met(second) and second.loss < first.loss and self._is_affordable(second, False):
+            if auc_lost(ranking, head.ranking(shifts[0])) < _AUC_LOST[several]:
                 return second, False
         self.restore()
-        return threshold.settle(), True
+        return search.settle(), True
 
-    def _rounds(self, aims: Aims) -> Point:
-        """Search along fresh directions from where the last search ended, while that pays."""
-        best, first = self.start, self.passes.count
+    def _rounds(self, aims: Aims, best: Point) -> Point:
+        """From `best`, where the model is, search along fresh directions while that pays."""
+        first = self.passes.count
         for number in range(_ROUNDS):
             span, trials = directions(self.passes, self._origin, self._changes(aims, best))
             search = Search(self.passes, aims, span)

@@ -87,7 +87,7 @@ class Search:
 
         for far in float(_FACTOR) ** np.arange(tries):
             if first * at(far) <= 0:
-                optimize.brentq(at, near, far, xtol=tolerance, maxiter=2 * _STEPS, disp=False)
+                optimize.brentq(at, near, far, xtol=tolerance, maxiter=3 * _STEPS, disp=False)
                 return True
             near = far
         return False
@@ -116,23 +116,19 @@ class Search:
             if new is None:
                 longest = abs(step).max() / 2
                 continue
-            slopes = _corrected(slopes, step, self._change(here, new))
+            # A small miss in a short step may be chance, so it corrects the slopes less.
+            missed = self._change(here, new) - slopes @ step
+            missed *= 1 - 1 / (1 + 4 * np.maximum(step @ step, missed**2))
+            slopes += np.outer(missed, divide(step, step @ step))
             curvature = _bent(curvature, step, (new.point.slopes - here.point.slopes) @ basis)
             # A near miss may be a count that did not tip over, so the next step goes further.
             excess = aims.excess(new.point)
             inset[(excess > 0) & (excess < 2 * NEAR)] *= 2
-            penalty = (
-                2 * abs(prices[:-1]).max() * (aims.beyond(new.point) - aims.beyond(here.point))
-            )
-            if new.point.loss - here.point.loss + penalty < 0:
+            nearer = aims.beyond(here.point) - aims.beyond(new.point)
+            if new.point.loss - here.point.loss < 2 * abs(prices[:-1]).max() * nearer:
                 here, longest = new, max(longest, 2 * abs(step).max())
             else:
                 longest = abs(step).max() / 2
-        # Where scores are bunched, a rate can leap past its aim and leave slack unspent.
-        best, cheapest = self.best, min(self.visits, key=lambda visit: visit.point.loss)
-        if cheapest is not best and aims.excess(best.point).max() < -2 * NEAR:
-            step = cheapest.place - best.place
-            self.find_zero(best, step, lambda p: miss(aims.excess(p).max()), tolerance=1e-3)
 
     def _change(self, old: Visit, new: Visit) -> np.ndarray:
         return np.nan_to_num(new.point.values - old.point.values) / self.aims.units
@@ -174,11 +170,6 @@ def trial_sizes(aims: Aims, point: Point) -> np.ndarray:
     return np.maximum(_TRIAL, aims.excess(point) / 2)
 
 
-def miss(excess: float) -> float:
-    """The excess as a figure for `find_zero`. It is 0 anywhere just inside the aim."""
-    return 0.0 if -NEAR <= excess <= 0 else max(excess + NEAR / 2, -1e6)
-
-
 def _solve(
     gradient: np.ndarray, curvature: np.ndarray, slopes: np.ndarray, ends: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -211,10 +202,3 @@ def _bent(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.nda
         return curvature
     gained, lost = (np.outer(v, v) / (v @ step) for v in (change, expected))
     return curvature + gained - lost
-
-
-def _corrected(slopes: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """The secant update. A small miss in a short step may be chance, so it counts for less."""
-    missed = change - slopes @ step
-    weights = 1 - 1 / (1 + 4 * np.maximum(step @ step, missed**2))
-    return slopes + np.outer(weights * missed, divide(step, step @ step))
