@@ -1,5 +1,8 @@
 """evaluate: its intervals, by simulation, and its verdicts."""
 
+import dataclasses
+import types
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -205,7 +208,18 @@ def test_different_batches_with_equal_figures_all_count():
         assert evaluate(NOTHING, batches, limit).to_records()[0]["count"] == count
 
 
-def test_each_sample_counts_alike_in_the_loss():
+@dataclasses.dataclass(slots=True)
+class Record:
+    x: torch.Tensor
+
+
+@pytest.mark.parametrize(
+    "pack", [lambda x: {"x": x}, Record, lambda x: types.SimpleNamespace(name="a", x=x)]
+)
+def test_each_sample_counts_alike_in_the_loss(pack):
+    def judge(batch):
+        mean = (batch["x"] if isinstance(batch, dict) else batch.x).mean()
+        return mean, mean
+
     x = torch.randn(21)
-    found = evaluate(NOTHING, x.split(10), lambda some: (some.mean(), some.mean()))
-    assert found.loss == pytest.approx(x.mean().item())
+    assert evaluate(NOTHING, map(pack, x.split(10)), judge).loss == pytest.approx(x.mean().item())

@@ -1,6 +1,7 @@
 """Counting and recognising the samples in a user's batch, whatever its structure."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, is_dataclass
 from typing import Any
 from zlib import crc32
 
@@ -47,4 +48,12 @@ def fingerprints(batch: Any) -> list[int]:
 
 
 def _leaves(batch: Any) -> list[Any]:
-    return tree_leaves([batch[key] for key in batch.keys()] if hasattr(batch, "keys") else batch)
+    if hasattr(batch, "keys"):
+        batch = [batch[key] for key in batch.keys()]
+    elif is_dataclass(batch):
+        batch = [getattr(batch, field.name, None) for field in fields(batch)]
+    elif isinstance(batch, range):
+        batch = list(batch)
+    elif hasattr(batch, "__dict__") and not (hasattr(batch, "ndim") or isinstance(batch, Sequence)):
+        batch = list(vars(batch).values())
+    return tree_leaves(batch)
