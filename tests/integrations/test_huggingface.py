@@ -379,6 +379,16 @@ def test_all_that_is_logged_uploaded_or_saved_is_of_the_finished_model(tmp_path)
     assert not saved()["data_steered_the_model"]
 
 
+def test_a_pushed_checkpoint_does_not_get_earlier_weights_verdicts(tmp_path):
+    (trainer := classifier(tmp_path)).evaluate()
+    trainer.save_model()
+    assert (tmp_path / "constraints.json").exists()
+    trainer.model.classifier.bias.data += 1
+    trainer.args.push_to_hub = True  # The trainer would now copy the checkpoint up to this folder.
+    trainer.save_model(str(tmp_path / "checkpoint-1"), _internal_call=True)
+    assert not (tmp_path / "constraints.json").exists()
+
+
 def test_names_stay_text_in_the_card(tmp_path):
     names = ["<unk>", "<img src=x>", "[a](b)", "__a_b__", "`c` *d* &amp; ~~e~~ \\"]
 
@@ -405,6 +415,11 @@ def test_what_cannot_be_finished_is_refused_before_training(tmp_path):
     with pytest.raises(ValueError, match="a limit for each sample"):
         trainer.train()
     assert torch.equal(weights(trainer.model), weights(bert()))
+    trainer = classifier(tmp_path, kind=partial(Classifier, finish=True))
+    trainer.eval_dataset = [{"input_ids": row["input_ids"]} for row in trainer.train_dataset]
+    with pytest.raises(ValueError, match="did not return a loss"):
+        trainer.train()
+    assert trainer.state.global_step == 0
     with pytest.raises(ValueError, match="policy cannot be finished"):
         classifier(tmp_path, kind=partial(Policy, finish=True))
 

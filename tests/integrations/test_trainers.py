@@ -361,6 +361,15 @@ def test_lightning_refuses_what_it_cannot_keep_true(tmp_path, monkeypatch):
         ConstrainedCheckpoint(monitor="loss")
 
 
+def test_lightning_refuses_to_start_without_the_validation_loops_hooks(tmp_path, monkeypatch):
+    best = ConstrainedCheckpoint(tmp_path, monitor="loss", finish=True)
+    trainer = lightning.Trainer(accelerator="cpu", logger=False, callbacks=[best], max_steps=1)
+    monkeypatch.setattr("torch_coldq.integrations.lightning._LOOP", ["fit_loop.renamed"])
+    with pytest.raises(ImportError, match="fit_loop.renamed is missing"):
+        trainer.fit(Capped(), *[DataLoader([torch.ones(4, 1)], None)] * 2)
+    assert trainer.global_step == 0
+
+
 def test_calibrating_is_not_advised_where_it_is_set(tmp_path):
     with pytest.warns(ConstraintWarning) as caught:
         validated(lambda *_: 0.9, tmp_path, 1, calibrate=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -22,8 +23,10 @@ def confidence_of(name: str, option: bool | float) -> float | None:
 def require_private(holder: Any, names: Iterable[str], needs: str) -> None:
     """Raise if another library has dropped one of the private names that an integration uses."""
     for name in names:
-        if not hasattr(holder, name):
-            raise ImportError(f"{name} is missing, so the limits could be ignored. {needs}")
+        try:
+            attrgetter(name)(holder)
+        except AttributeError:
+            raise ImportError(f"{name} is missing, and the limits rely on it. {needs}") from None
 
 
 def remedy(holder: str, calibrating: float | None) -> str:

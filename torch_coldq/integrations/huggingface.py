@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -122,7 +122,7 @@ class Constrained(_Trainer):
     _padding = Padding()
     _weighing: Weighing | None = None
     _labels: Tensor | None = None
-    _constrained = _eligible = _moved = _choosing = _steered = False
+    _constrained = _eligible = _moved = _choosing = _steered = _unrehearsed = False
 
     def __init__(
         self,
@@ -139,7 +139,7 @@ class Constrained(_Trainer):
         self._steering: list[Counter[int]] = []  # The samples of each set that steered the model.
         require_private(super(), _PRIVATE, _NEEDS)
         super().__init__(*arguments, **options)
-        require_private(self, ["_loss_shifts_labels"], _NEEDS)
+        require_private(self, ["_loss_shifts_labels", "callback_handler.eval_dataloader"], _NEEDS)
         if calibrate and self.args.eval_strategy == "no":
             raise ValueError("calibrate needs evaluations: set eval_strategy and eval_dataset")
         if finish:
@@ -188,6 +188,8 @@ class Constrained(_Trainer):
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         if self.args.should_save:  # first, since saving may push the folder to the hub
             save_verdicts(Path(output_dir or self.args.output_dir), self.model, self._subject)
+            if _internal_call and self.args.push_to_hub:  # A checkpoint is pushed from this folder.
+                save_verdicts(Path(self.args.output_dir), self.model, self._subject)
         super().save_model(output_dir, _internal_call)
         if self._anchor is not None and _internal_call and output_dir:  # a checkpoint
             state = {name: whole(copy).cpu() for name, copy in self._anchor.state_dict().items()}
@@ -271,6 +273,9 @@ class Constrained(_Trainer):
             self.model_accepts_loss_kwargs = False
 
     def training_step(self, *arguments: Any, **options: Any) -> Any:
+        if self._unrehearsed:
+            self._unrehearsed = False
+            self._rehearse()
         self._constrained = False
         loss = super().training_step(*arguments, **options)
         if not self._constrained:
@@ -365,19 +370,18 @@ class Constrained(_Trainer):
                 "a policy cannot be finished: this trainer's loss is a surrogate, and lowering it "
                 "can ruin the reward. Train under the limits, with calibrate=True for a margin"
             )
+        if any(base.__module__.startswith("trl.trainer.") for base in type(self).__mro__):
+            require_private(self, ["_metrics"], "Finishing is tested with trl 1.20")
 
     def _rehearse(self) -> None:
-        """Before training, refuse constraints that finishing would refuse after it."""
-        self._check_finishing(self.eval_dataset)
+        """Judge one held-out batch, so that what finishing would refuse stops the first step."""
         trainable(self.model)
-        limits: _Constraints = {}
-        # `constraints` may need what only training sets up. Finishing will then do the checks.
-        with suppress(Exception), torch.random.fork_rng([]), torch.no_grad(), self._trying():
-            loader = self.get_eval_dataloader()
-            samples = list(islice(loader.dataset, self.args.eval_batch_size))
-            self.model.eval()
-            limits = self._judge(loader.collate_fn(samples))[1]
-        count_rows(limits, MAX_ENTRIES)
+        loader = self.get_eval_dataloader()
+        samples = list(islice(loader.dataset, self.args.eval_batch_size))
+        if not samples:
+            raise ValueError("finishing needs held-out data, but eval_dataset is empty")
+        with torch.random.fork_rng([]), torch.no_grad(), self._trying():
+            count_rows(self._judge(loader.collate_fn(samples))[1], MAX_ENTRIES)
 
     def _validate(self, data: Any) -> _Sets:
         """Evaluate as in training, where `fp16_full_eval` does not round the weights for good."""
@@ -514,7 +518,8 @@ class Constrained(_Trainer):
 
     def _train_and_finish(self, *arguments: Any, **options: Any) -> Any:
         """Callbacks hear of the end only after finishing, since that is when they upload."""
-        self._rehearse()
+        self._check_finishing(self.eval_dataset)
+        self._unrehearsed = True
         handler, ended = self.callback_handler, list[Any]()
 
         def wait(args: Any, state: Any, control: Any, **options: Any) -> Any:

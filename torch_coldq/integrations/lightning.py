@@ -31,6 +31,9 @@ _PRIVATE = (
     "_save_topk_checkpoint",
     "_update_best_and_save",
 )
+# Nor has the trainer a public way to validate within `fit`.
+_LOOP = [f"fit_loop.epoch_loop.val_loop.{name}" for name in ("restarting", "run", "setup_data")]
+_NEEDS = "ConstrainedCheckpoint is tested with lightning 2.6"
 
 
 class ConstrainedCheckpoint(ModelCheckpoint):
@@ -63,8 +66,7 @@ class ConstrainedCheckpoint(ModelCheckpoint):
         **options: Any,
     ) -> None:
         super().__init__(*arguments, **options)
-        needs = "ConstrainedCheckpoint is tested with lightning 2.6"
-        require_private(ModelCheckpoint(), _PRIVATE, needs)
+        require_private(ModelCheckpoint(), _PRIVATE, _NEEDS)
         if self.monitor is None:
             raise ValueError(
                 "ConstrainedCheckpoint needs monitor=, the metric that says what is best"
@@ -101,6 +103,7 @@ class ConstrainedCheckpoint(ModelCheckpoint):
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         super().on_train_start(trainer, pl_module)
         if self._finishing:  # Each of these raises if finishing would fail.
+            require_private(trainer, _LOOP, _NEEDS)
             trainable(pl_module)
             steps.validation_loader(trainer)
 
