@@ -230,6 +230,13 @@ def test_calibrating_is_advised_where_the_limit_holds_only_in_training():
     assert "with calibrate" in warned(model, [-1], [1], judge)
 
 
+def test_holding_out_as_many_batches_as_advised_works():
+    judge = judged(model := linear(), lambda z, *_: Constraint(z.mean(), lower=0, sampled=True))
+    count = int(re.search(r"Hold out (\d+) or more", warned(model, people(2), people(2), judge))[1])
+    found = finish(model, people(2), people(count), judge)["constraint"]
+    assert found.value > found.error
+
+
 def test_a_limit_that_no_sample_breaks_gets_no_advice():
     def never(logits, *_):
         return Constraint((logits - 50).relu().mean(), upper=0, sampled=True)
