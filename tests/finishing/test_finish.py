@@ -237,6 +237,31 @@ def test_holding_out_as_many_batches_as_advised_works():
     assert found.value > found.error
 
 
+def test_calibrating_as_advised_brings_an_overfitted_limit_within_reach():
+    """Intervals that fit 30 training points by heart are far too narrow for new ones."""
+
+    def trained(calibrating):
+        model = torch.nn.ParameterList([torch.zeros(40), torch.zeros(())])
+
+        def judge(x):
+            errors, half = (x[:, 0] - x[:, 1:] @ model[0]).abs(), model[1]
+            room = Constraint(half - errors.mean().detach(), lower=0, sampled=True)
+            return errors.square().mean() + 15 * half**2, room
+
+        optimizer = torch_coldq.COLDQOptimizer.wrap(torch.optim.Adam(model.parameters(), 0.03))
+        for step in range(1, 401):
+            optimizer.zero_grad()
+            optimizer.constrain(*judge(training[torch.randint(30, (20,))])).backward()
+            optimizer.step()
+            if calibrating and step % 20 == 0:
+                optimizer.calibrate(evaluate(model, held_out, judge))
+        return model, [training], held_out, judge
+
+    training, held_out = torch.randn(30, 41), torch.randn(8, 100, 41)
+    assert "with calibrate" in warned(*trained(calibrating=False))
+    assert not finish(*trained(calibrating=True)).violation
+
+
 def test_a_limit_that_no_sample_breaks_gets_no_advice():
     def never(logits, *_):
         return Constraint((logits - 50).relu().mean(), upper=0, sampled=True)
