@@ -148,6 +148,11 @@ class Constraint:
         default=property(lambda self: (vars(self).get("index"), vars(self).get("count"))),
         repr=False,
     )
+    # `dataclasses.replace` passes this on, so that a ready-made constraint's copy means the same.
+    _marks: Any = field(
+        default=property(lambda c: (c.value, c.weight, c.measured, c._kind, c._source, c._parts)),
+        repr=False,
+    )
 
     # The rest is set by the ready-made constraints.
     _kind: str = field(default="", init=False, repr=False)
@@ -168,6 +173,7 @@ class Constraint:
         index: Sequence[int] | np.ndarray | Tensor | None = None,
         count: int | None = None,
         _indexed: Any = (None, None),
+        _marks: Any = None,
     ) -> None:
         self.value, self.lower, self.upper, self.sampled = value, lower, upper, sampled
         self.weight, self.measured, self.share, self.names = weight, measured, share, names
@@ -175,6 +181,9 @@ class Constraint:
         count = _indexed[1] if count is None else count
         if index is not None or count is not None:
             self.index, self.count = index, count
+        # The marks describe the original's figures, so a copy with other figures has none.
+        if _marks and _marks[0] is value and _marks[1] is weight and _marks[2] is measured:
+            self._marked(*_marks[3:])
 
     def _marked(
         self, kind: str, source: _Source, parts: "tuple[_Mix, Constraint] | None" = None
