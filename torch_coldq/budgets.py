@@ -18,7 +18,7 @@ from ._predictions.chunks import divergences
 from ._predictions.groups import Counts
 from ._predictions.logits import Classes, axis_of, describe, doubt, predict, read_mask
 from ._predictions.means import Bound, Layout, average, limit, rate, read_population
-from .constraint import Constraint, _Check
+from .constraint import Constraint, _Actions, _Check
 
 __all__ = ["expected_cost", "kl_divergence", "positive_rate", "weight_distance"]
 
@@ -54,7 +54,8 @@ def positive_rate(
     population = read_population(
         predictions, groups, members, num_groups, categories, sample_weight
     )
-    found = rate(predictions, predictions.seen, population, upper=bound)
+    actions = _Actions(predictions.names, predictions.multilabel, everyone=mask is None)
+    found = rate(predictions, predictions.seen, population, actions, upper=bound)
     found.measured = cast(Tensor, found.measured).to(found.value.dtype)
     return found
 
@@ -93,7 +94,10 @@ def expected_cost(
     costs = costs.reshape(-1, len(soft)).T.where(seen, 0)
     smooth, spent = ((costs * chosen).sum(0, keepdim=True) for chosen in (soft, predictions.hard))
     dearest = costs.detach().clamp(min=0).sum(0) if multilabel else costs.detach().amax(0)
-    means = average(smooth, spent, seen.any(0, keepdim=True), population, ceilings=dearest)
+    actions = _Actions(
+        predictions.names, bool(multilabel), costs.detach(), summed=True, everyone=mask is None
+    )
+    means = average(smooth, spent, seen.any(0, keepdim=True), population, dearest, actions)
     return limit(means, "cost", population.names, upper=check_bounds("bound", bound))
 
 

@@ -92,6 +92,21 @@ class _Samples(NamedTuple):
     ceilings: Tensor | None = None  # the most that each outcome could have been
 
 
+class _Actions(NamedTuple):
+    """What each outcome would be if its class were predicted, and if not. A gate prices these.
+
+    `if_yes` and `if_no` broadcast to (classes, ..., positions).
+    """
+
+    classes: list[str] | None  # as `Predictions` names them
+    multilabel: bool
+    if_yes: Tensor | float = 1.0
+    if_no: Tensor | float = 0.0
+    summed: bool = False  # a position's outcome is the sum over the classes
+    everyone: bool = False  # no mask or label picks the positions that count
+    groups: list[str] | None = None
+
+
 class _Source(NamedTuple):
     """The batch that a ready-made constraint was given, and how it read that."""
 
@@ -106,6 +121,7 @@ class _Source(NamedTuple):
     checks: tuple[_Check, ...] = ()
     samples: _Samples | None = None
     counts: Tensor | None = None  # of each row's samples, where its weight is not that
+    actions: _Actions | None = None
 
 
 @dataclass(eq=False, init=False)

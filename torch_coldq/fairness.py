@@ -39,7 +39,7 @@ from ._predictions.means import (
     limit,
     read_population,
 )
-from .constraint import Constraint, _Mix, _Source
+from .constraint import Constraint, _Actions, _Mix, _Source
 
 __all__ = [
     "bounded_group_loss",
@@ -212,7 +212,9 @@ def _compare(
         raise ValueError(f"a gap needs at least 2 groups, got {names}. List them all in categories")
     mix = _pairs(len(predictions.soft) * len(among), len(names), ratio)
     sets = torch.stack(list(among.values()), 1)
-    means = average(predictions.soft[:, None], predictions.hard[:, None], sets, population)
+    soft, hard = predictions.soft[:, None], predictions.hard[:, None]
+    actions = _Actions(predictions.names, predictions.multilabel)
+    means = average(soft, hard, sets, population, actions=actions)
     pairs = list((itertools.permutations if ratio else itertools.combinations)(names, 2))
     entries = [f"{kind}{a} {'/' if ratio else '−'} {b}" for kind in among for a, b in pairs]
     lower, upper = (bound, None) if ratio else (np.negative(bound).tolist(), bound)

@@ -12,9 +12,8 @@ from torch import Tensor, nn
 from ._checks import ConstraintWarning, check_count
 from ._gate import alarms, checkpoint
 from ._gate.checkpoint import Memory
-from ._gate.columns import LABELS, WEIGHTS, take
-from ._gate.limits import Limits, signatures
-from ._gate.repeats import read_or_recall
+from ._gate.columns import LABELS, WEIGHTS
+from ._gate.limits import Limits, read_batch, signatures
 from ._gate.report import GateReport, Served, summarise
 from ._gate.scores import as_served, check_scores, label_weights
 from ._gate.state import Clock, admit, learn, next_period, serve
@@ -67,15 +66,16 @@ class Gate(nn.Module):
         memory, parts, start = self._memory, [], 0
         found: list[tuple[str, str]] = []
         numbers = self._checked("logits", logits)
+        if not len(numbers):
+            return logits.detach().clone()
+        whole = read_batch(self.limits, logits, numbers, columns, memory.outline)
         while start < len(numbers):
             clock, state = memory.clock, memory.state
             if clock.full:
                 clock, state = replace(clock, seen=0), state and next_period(state)
             room = clock.length - clock.seen if clock.length and clock.automatic else len(numbers)
-            cases = np.arange(start, start := min(start + room, len(numbers)))
-            whole = len(cases) == len(numbers)
-            some = columns if whole else take(columns, cases, numbers.shape)
-            batch = read_or_recall(self.limits, logits, numbers[cases], some, memory.layout)
+            cases = whole.cases[start : start + room]
+            batch, start = replace(whole, cases=cases.as_one_batch()), start + room
             state, scores, actions = serve(admit(state, batch), batch, clock)
             clock = replace(clock, seen=clock.seen + len(cases))
             coverage = memory.coverage.serving(actions)
@@ -83,7 +83,7 @@ class Gate(nn.Module):
             parts.append(as_served(scores, actions, batch.outline.layout, logits.dtype))
             found += alarms.out_of_reach(state)
             found += alarms.overspent(state, clock) if clock.full else []
-        served = torch.cat(parts).to(logits.device) if parts else logits.detach().clone()
+        served = torch.cat(parts).to(logits.device)
         self._commit(memory, found)
         return served
 
@@ -103,7 +103,7 @@ class Gate(nn.Module):
         if not len(numbers) or not any(s.late for s in signatures(self.limits).values()):
             return
         memory, state = self._memory, self._memory.state
-        batch = read_or_recall(self.limits, logits, numbers, columns, memory.layout)
+        batch = read_batch(self.limits, logits, numbers, columns, memory.outline)
         actions = batch.outline.layout.scores(acted).argmax(2)
         state = learn(admit(state, batch), batch, actions, memory.clock)
         coverage = memory.coverage.labelling(actions, label_weights(columns, actions.shape))
@@ -127,7 +127,8 @@ class Gate(nn.Module):
         return summarise(self._memory.state, self._memory.clock)
 
     def _checked(self, name: str, scores: Tensor) -> np.ndarray:
-        return check_scores(name, scores, self._memory.layout)
+        outline = self._memory.outline
+        return check_scores(name, scores, outline and outline.layout)
 
     def _commit(self, memory: Memory, found: Iterable[tuple[str, str]]) -> None:
         """Keep the new memory, and give each warning once."""
@@ -153,6 +154,7 @@ class Gate(nn.Module):
             missing.append(f"{prefix}format_version")
             return
         memory, names = checkpoint.load(own), list(signatures(self.limits))
-        if memory.state and (saved := list(memory.state.outline.shapes)) != names:
+        saved = list(memory.outline.shapes) if memory.outline else names
+        if set(saved) != set(names):
             raise ValueError(f"the saved gate has the limits {saved}, but this one has {names}")
         self._memory = memory

@@ -33,7 +33,7 @@ from ._predictions.means import (
     rate,
     read_population,
 )
-from .constraint import Constraint, _Mix
+from .constraint import Constraint, _Actions, _Mix
 
 __all__ = ["churn", "f_score", "false_positive_rate", "precision", "recall"]
 
@@ -178,7 +178,9 @@ def churn(
     if not separate:
         changed, differs = changed.sum(0, keepdim=True), differs.any(0, keepdim=True)
     changes = new._replace(soft=changed, hard=differs, names=new.names if separate else None)
-    return rate(changes, new.seen, population, upper=check_shares("bound", bound))
+    if_no = new.truth if separate else 0.0
+    actions = _Actions(new.names, new.multilabel, ~new.truth, if_no, not separate, everyone=True)
+    return rate(changes, new.seen, population, actions, upper=check_shares("bound", bound))
 
 
 def _ratio(
@@ -187,8 +189,12 @@ def _ratio(
     """a·TP / (a·TP + b·FP + c·FN) for each entry, from the means of those three over the data."""
     soft, hard, truth, used = predictions.soft, predictions.hard, predictions.truth, len(factors)
     smooth = torch.stack([soft * truth, soft * ~truth, (1 - soft) * truth][:used], 1)
-    outcomes = torch.stack([hard & truth, hard & ~truth, ~hard & truth][:used], 1)
-    means = average(smooth, outcomes, predictions.seen[:, None], population)
+    never = torch.zeros_like(truth)
+    if_yes = torch.stack([truth, ~truth, never][:used], 1)
+    if_no = torch.stack([never, never, truth][:used], 1)
+    outcomes = torch.where(hard[:, None], if_yes, if_no)
+    actions = _Actions(predictions.names, predictions.multilabel, if_yes, if_no)
+    means = average(smooth, outcomes, predictions.seen[:, None], population, actions=actions)
     rows = np.arange(means.soft.numel()).reshape(means.soft.shape)
     mix = _Mix(
         rows=rows.size,

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from .alarms import Coverage
 from .limits import Outline
-from .probe import Layout
 from .records import Cases, Entries, Sums, Window
+from .scores import Layout
 from .state import Clock, State
 
 FORMAT_VERSION = 1
@@ -68,8 +68,8 @@ class Memory:
     warned: frozenset[str] = frozenset()
 
     @property
-    def layout(self) -> Layout | None:
-        return None if self.state is None else self.state.outline.layout
+    def outline(self) -> Outline | None:
+        return None if self.state is None else self.state.outline
 
 
 def save(memory: Memory) -> dict[str, Tensor]:

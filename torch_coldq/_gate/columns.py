@@ -1,20 +1,15 @@
-"""Which of the named columns go to which limit, and taking some cases from them."""
+"""Which of the named columns go to which limit."""
 
 import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-import torch
-from torch import Tensor
-
 from .. import budgets, fairness, rates
 
 LABELS, WEIGHTS = "labels", "sample_weight"
 GROUPINGS = {"groups", "members"}
 _LISTS_OF_GROUPS = {"num_groups", "categories"}
-_SETTINGS = _LISTS_OF_GROUPS | {"bound", "classes"}  # never one for each case
 
 
 class Signature(NamedTuple):
@@ -78,40 +73,3 @@ def share_out(
                 "with functools.partial. Only labels and sample_weight may wait for update()"
             )
     return shares
-
-
-def take(columns: Mapping[str, Any], cases: np.ndarray, shape: tuple[int, ...]) -> dict[str, Any]:
-    """These cases, for logits of that shape. What has no item for each case stays whole."""
-    taken, (count, classes, *_) = dict(columns), (*shape, 1)
-    for name, values in columns.items():
-        for_each_class = name == "costs" and classes > 1 and np.shape(values) == (classes,)
-        if not for_each_class and name not in _SETTINGS:
-            taken[name] = _take(values, cases, count)
-            if taken[name] is values and np.shape(values)[:1] == (len(cases),) != (classes,):
-                raise ValueError(f"{name} has {len(cases)} items, but there are {count} cases")
-    return taken
-
-
-def _take(values: Any, cases: np.ndarray, count: int) -> Any:
-    if isinstance(values, Mapping):
-        return {key: _take(column, cases, count) for key, column in values.items()}
-    if isinstance(values, list | tuple):
-        of_columns = all(getattr(item, "shape", ())[:1] == (count,) for item in values)
-        if len(values) == count and not of_columns:
-            return [values[case] for case in cases]
-        if of_columns or all(isinstance(item, list | tuple) for item in values):
-            return [_take(item, cases, count) for item in values]
-        return values
-    if isinstance(values, str) or not hasattr(values, "__len__"):
-        return values
-    if getattr(values, "ndim", 1) == 0 or len(values) != count:
-        return values
-    if isinstance(values, Tensor):
-        return values[torch.from_numpy(cases).to(values.device)]
-    return values.take(cases) if hasattr(values, "num_rows") else _by_position(values)[cases]
-
-
-def _by_position(values: Any) -> Any:
-    if hasattr(values, "iloc"):
-        return values.iloc
-    return values if hasattr(values, "shape") else np.asarray(values)

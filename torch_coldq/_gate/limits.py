@@ -4,17 +4,19 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._reading import DEFAULT_NAME, Spec
-from .columns import LABELS, WEIGHTS, Signature, share_out, take
-from .probe import Effects, Layout, Probe, with_any_labels
+from .._predictions.actions import Table
+from .._reading import DEFAULT_NAME, Reading, Spec
+from .columns import LABELS, WEIGHTS, Signature, share_out
+from .probe import Probe
 from .records import Cases, Entries
+from .scores import Layout
 
 Limits = Callable[..., Any] | Mapping[str, Callable[..., Any]]
 
@@ -49,7 +51,6 @@ class Batch:
     entries: Entries
     cases: Cases
     per_case: np.ndarray  # the entries that are means over all the cases alike
-    costed: np.ndarray  # the rows of the limits that were given `costs`
 
 
 def signatures(limits: Limits) -> dict[str, Signature]:
@@ -72,46 +73,39 @@ def read_batch(
     logits: Tensor,
     numbers: np.ndarray,
     columns: Mapping[str, Any],
-    layout: Layout | None,
+    outline: Outline | None,
 ) -> Batch:
     """With labels among the columns, the effects are the true ones.
 
     Args:
         numbers: The logits, on the host.
-        layout: As earlier batches had it.
+        outline: As earlier batches had it. The limits keep its order, however they are listed.
     """
-    known, count = signatures(limits), len(numbers)
+    known = signatures(limits)
+    if outline and known.keys() == outline.shapes.keys():
+        known = {name: known[name] for name in outline.shapes}
+    layout = outline.layout if outline else Layout(tail=numbers.shape[1:], exclusive=False)
     with _probing(logits.device):
-        columns = {name: _usable(values) for name, values in columns.items()}
-        shares, probes = share_out(known, columns), {}
-        for name, function in _named(limits).items():
-            probes[name] = Probe(
-                name=name,
-                function=function,
-                columns=shares[name],
-                ready_made=known[name].ready_made,
-                count=count,
-                layout=layout or Layout(tail=numbers.shape[1:], exclusive=False),
-                like=logits,
-            )
-        layout = layout or _layout(probes, known)
-        costs, effects = [], []
-        for name, probe in probes.items():
-            probe, signature = replace(probe, layout=layout), known[name]
+        shares = share_out(known, {name: _usable(values) for name, values in columns.items()})
+        probes = [
+            Probe(name, _named(limits)[name], shares[name], s.ready_made, layout, numbers, logits)
+            for name, s in known.items()
+        ]
+        if not outline and layout.width > 1:
+            layout = replace(layout, exclusive=_are_classes(probes, known))
+        specs, tables, costs = {}, [], []
+        for probe in probes:
+            probe, signature = replace(probe, layout=layout), known[probe.name]
             if signature.late:
-                costs.append(_before_labels(probe, signature))
+                reading, table = _first_that_fits(probe, signature, _with_any_labels)
             else:
-                costs.append(
-                    (_unweighted(probe, signature) if LABELS in columns else probe).effects()
-                )
-            effects.append(probe.effects() if signature.late and LABELS in columns else costs[-1])
-    specs = {name: found.spec for name, found in zip(probes, effects, strict=True)}
+                reading, table = probe.table()
+            costs.append(table.effects)
+            if signature.late and LABELS in columns:
+                reading, table = probe.table()
+            specs[probe.name] = reading.spec
+            tables.append(table)
     sizes = [spec.size for spec in specs.values()]
-    alike = [
-        not (found.spec.mix or {WEIGHTS, "groups", "members", "mask"} & set(shares[name]))
-        and (np.abs(found.weights.sum(0) / count - 1) < 1e-6).all()
-        for name, found in zip(probes, effects, strict=True)
-    ]
     return Batch(
         outline=Outline(
             layout=layout,
@@ -121,13 +115,12 @@ def read_batch(
         entries=_entries(list(specs.values()), np.repeat([s.late for s in known.values()], sizes)),
         cases=Cases(
             scores=layout.scores(numbers),
-            effects=np.concatenate([found.effects for found in effects], -1),
-            costs=np.concatenate([found.effects for found in costs], -1),
-            weights=np.concatenate([found.weights for found in effects], -1),
-            ages=np.full(count, count / 2),
+            effects=np.concatenate([table.effects for table in tables], -1),
+            costs=np.concatenate(costs, -1),
+            weights=np.concatenate([table.weights for table in tables], -1),
+            ages=np.full(len(numbers), len(numbers) / 2),
         ),
-        per_case=np.repeat(alike, sizes),
-        costed=np.repeat(["costs" in shares[n] for n in specs], [s.rows for s in specs.values()]),
+        per_case=np.repeat([t.everyone and (t.weights == 1).all() for t in tables], sizes),
     )
 
 
@@ -152,63 +145,62 @@ def _usable(values: Any) -> Any:
     return values.clone() if values.is_inference() else values.detach()
 
 
-def _layout(probes: Mapping[str, Probe], known: Mapping[str, Signature]) -> Layout:
-    layout = next(iter(probes.values())).layout
-    if layout.width == 1:
-        return layout
+def _are_classes(probes: list[Probe], known: Mapping[str, Signature]) -> bool:
     found = {}
-    for name, probe in probes.items():
-        if known[name].late:
-            found[name] = _first_that_fits(probe, known[name], _is_exclusive)
+    for probe in probes:
+        if known[probe.name].late:
+            found[probe.name] = _first_that_fits(
+                probe, known[probe.name], lambda labelled, _: labelled(0).is_exclusive()
+            )
         else:
-            found[name] = probe.is_exclusive()
+            found[probe.name] = probe.is_exclusive()
     if len(set(found.values())) > 1:
         raise ValueError(
             f"limit {max(found, key=found.__getitem__)!r} reads the logits as a choice among "
             f"classes, and {min(found, key=found.__getitem__)!r} as separate labels. Give "
             "multilabel=True to all or to none, or use a gate for each"
         )
-    return replace(layout, exclusive=any(found.values()))
+    return any(found.values())
 
 
-def _is_exclusive(probe: Probe, shape: tuple[int, ...], dtype: torch.dtype) -> bool:
-    labels = torch.arange(probe.count, device=probe.like.device) % 2 == 0
-    labels = labels.to(dtype).view(-1, *[1] * len(shape)).repeat(1, *shape)
-    return replace(probe, columns=probe.columns | {LABELS: labels}).is_exclusive()
+def _with_any_labels(labelled: Callable[[int], Probe], kinds: int) -> tuple[Reading, Table]:
+    """The mean effects over the labels that the cases might get.
 
-
-def _before_labels(probe: Probe, signature: Signature) -> Effects:
-    def attempt(probe: Probe, shape: tuple[int, ...], dtype: torch.dtype) -> Effects:
-        kinds = probe.layout.width if probe.layout.exclusive and not shape else 2
-        cases = np.tile(np.arange(probe.count), kinds)
-        columns = take(probe.columns, cases, (probe.count, probe.layout.width))
-        values = torch.arange(kinds, device="cpu").to(dtype)
-        return with_any_labels(replace(probe, columns=columns, count=len(cases)), values, shape)
-
-    return _first_that_fits(probe, signature, attempt)
+    The labels' shares are uneven, so that no round bound makes their effects cancel.
+    """
+    shares, effects = np.linspace(1, (1 + 5**0.5) / 2, kinds), np.zeros(())
+    for shift in range(kinds):
+        reading, table = labelled(shift).table()
+        own = shares[(np.arange(len(table.effects)) + shift) % kinds] / shares.sum()
+        effects = effects + own[:, None, None, None] * table.effects
+    return reading, Table(effects=effects, weights=np.zeros_like(table.weights))
 
 
 def _first_that_fits(probe: Probe, signature: Signature, attempt: Callable[..., Any]) -> Any:
     """Try made-up labels of each usual shape and type, as there may have been no real ones yet."""
-    shapes = [(), probe.layout.tail] if probe.layout.exclusive else [probe.layout.tail, ()]
+    layout, count, errors = probe.layout, len(probe.logits), []
+    device = "cpu" if signature.ready_made else probe.like.device
+    # A weight that comes with the labels is unknown when a case is served.
+    columns = {name: values for name, values in probe.columns.items() if name != WEIGHTS}
+    if WEIGHTS in signature.required:
+        columns[WEIGHTS] = torch.ones(count, device=device)
+
+    def labelled(shape: tuple[int, ...], dtype: torch.dtype, kinds: int, shift: int) -> Probe:
+        labels = (torch.arange(shift, shift + count, device=device) % kinds).to(dtype)
+        labels = labels.view(-1, *[1] * len(shape)).repeat(1, *shape)
+        return replace(probe, columns=columns | {LABELS: labels})
+
+    shapes = [(), layout.tail] if layout.exclusive else [layout.tail, ()]
     if signature.ready_made:
-        shapes = [probe.layout.tail if signature.multilabel else ()]
-    probe, errors = _unweighted(probe, signature), []
+        shapes = [layout.tail if signature.multilabel else ()]
     for shape in dict.fromkeys(shapes):
+        kinds = layout.width if layout.exclusive and not shape else 2
         for dtype in (torch.long, torch.float32, torch.bool):
             try:
-                return attempt(probe, shape, dtype)
+                return attempt(partial(labelled, shape, dtype, kinds), kinds)
             except (ValueError, TypeError, RuntimeError, IndexError) as error:
                 errors.append(error)
     raise errors[0]
-
-
-def _unweighted(probe: Probe, signature: Signature) -> Probe:
-    """A weight that comes with the labels is unknown when a case is served."""
-    columns = {name: c for name, c in probe.columns.items() if name not in (LABELS, WEIGHTS)}
-    if WEIGHTS in signature.required:
-        columns[WEIGHTS] = torch.ones(probe.count, device=probe.like.device)
-    return replace(probe, columns=columns)
 
 
 def _entries(specs: list[Spec], late: np.ndarray) -> Entries:

@@ -1,57 +1,29 @@
-"""Finding what each action adds to a limit, by calling its function on made-up logits.
+"""Finding what each action adds to a limit.
 
-At logits of 0, the gradient of a mean of probabilities is each action's effect, so one call serves
-a whole batch. Where the gradient says something else, each action is tried in turn.
+A ready-made limit hands over its table. A user's own function is called on made-up logits, and
+the table that is found must then explain what the function gives for other logits.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import softmax
 from torch import Tensor
 
 from .._arrays import divide, to_host
-from .._reading import Reading, Spec, read
-from .records import picked
+from .._predictions.actions import Table, action_table
+from .._predictions.batch import as_array
+from .._reading import Reading, read
+from ..constraint import Constraint
+from .scores import Layout
 
-_SURE = 1e4  # a logit whose probability is exactly 1
-_ROUNDING = 1e-6  # relative, of a figure in float32
-_MOST_EFFECTS = 2**14  # for one case
-
-
-@dataclass(frozen=True)
-class Layout:
-    """How logits stand for decisions."""
-
-    tail: tuple[int, ...]  # their shape for one case
-    exclusive: bool  # the largest is chosen. Otherwise, each one that is positive
-
-    @property
-    def width(self) -> int:
-        return self.tail[0] if self.tail else 1
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The decisions of one case, and the actions of each."""
-        return (1, self.width) if self.exclusive else (self.width, 2)
-
-    def scores(self, logits: np.ndarray) -> np.ndarray:
-        """For each action, where "no" scores 0."""
-        logits = logits.reshape(len(logits), self.width)
-        return logits[:, None] if self.exclusive else logits[..., None] * np.array([0.0, 1.0])
-
-    def logits(self, scores: np.ndarray) -> np.ndarray:
-        logits = scores if self.exclusive else scores[..., 1] - scores[..., 0]
-        return logits.reshape(len(scores), *self.tail)
-
-
-@dataclass(frozen=True)
-class Effects:
-    spec: Spec
-    effects: np.ndarray  # (cases, decisions, actions, rows)
-    weights: np.ndarray  # (cases, rows)
+_SURE = 1e4  # A logit of this size has a probability of exactly 1.
+_ROUNDING = 1e-6  # The relative error of a figure in float32.
+_MOST_EFFECTS = 2**14  # For one case.
 
 
 @dataclass(frozen=True)
@@ -62,151 +34,208 @@ class Probe:
     function: Callable[..., Any]
     columns: dict[str, Any]
     ready_made: bool
-    count: int
     layout: Layout
-    like: Tensor  # the real logits
+    logits: np.ndarray
+    like: Tensor  # The logits as they were given, on their device.
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.logits), *self.layout.shape
 
     def is_exclusive(self) -> bool:
         """Whether the limit reads the columns as classes, which adding to them all leaves alone."""
-        size = self.count, self.layout.width
-        low, high = (self._read(np.full(size, logit)) for logit in (-_SURE, _SURE))
-        if low.source.ndim:
-            return low.source.axis is not None
+        real = self._read(self.logits)
+        if real.source.ndim:
+            return real.source.axis is not None
+        low, high = (self._read(np.full_like(self.logits, logit)) for logit in (-_SURE, _SURE))
         return np.allclose(low.figure, high.figure)
 
-    def effects(self) -> Effects:
-        decisions, actions = self.layout.shape
-        trials = self.count * decisions * (actions - 1)
-        if (self.ready_made or trials > 2) and (found := self._by_gradient()):
-            if self._explains(found) or self._explains(found := self._rescaled(found)):
-                return found
-        if self._explains(found := self._by_trial()):
-            return found
-        raise ValueError(
-            f"limit {self.name!r} is not a mean over the cases of what each decision costs, so a "
-            "gate cannot price it. Write it as a mean of logits.sigmoid() or logits.softmax(1) "
-            "times columns, or take a ratio from rates or fairness. To limit the scores "
-            "themselves, as a loss or a divergence does, give it to COLDQOptimizer"
-        )
+    def table(self) -> tuple[Reading, Table]:
+        logits = self.logits
+        if not self.ready_made:  # A function may settle ties in its own way, so none are left.
+            logits = logits + 1e-7 * self._sure(self.layout.scores(logits).argmax(2))
+        given = self._call(logits)
+        real = self._checked(given)
+        if max(real.spec.size, real.spec.rows) * np.prod(self.layout.shape) > _MOST_EFFECTS:
+            raise ValueError(
+                f"limit {self.name!r} has {real.spec.size} entries on {self.layout.width} logits, "
+                "which is too many for a gate. Limit only some with classes=, or merge some groups"
+            )
+        table = action_table(real.source, self.shape)
+        if table and (self.ready_made or self._explains(table)):
+            return real, table
+        table = next(filter(self._explains, self._guesses(real)), None)
+        if table is None or self._reads_scores(table, logits, real):
+            raise ValueError(
+                f"limit {self.name!r} is not a mean over the cases of what each decision costs, so "
+                "a gate cannot price it. If a cost depends on the scores, work it out first and "
+                "pass it as a column, as in budgets.expected_cost(costs=). Take a ratio from rates "
+                "or fairness. To limit the scores themselves, as a loss does, use COLDQOptimizer"
+            )
+        # A function that gives a weight may average over only some cases in a later batch.
+        return real, table._replace(everyone=getattr(given, "weight", None) is None)
 
-    def _by_gradient(self) -> Effects | None:
-        logits = self._tensor(np.zeros((self.count, *self.layout.tail))).requires_grad_()
-        reading = self._read(logits)
-        if not reading.value.requires_grad:
-            return None
+    def _guesses(self, real: Reading) -> Iterator[Table]:
+        """The ways that take the fewest calls come first."""
+        count, decisions, actions = self.shape
+        if count * decisions * (actions - 1) > 2:
+            with suppress(RuntimeError, TypeError, ValueError, IndexError):  # vmap cannot run all
+                yield self._by_vmap(real.spec.rows)
+            if real.value.requires_grad:
+                yield self._by_gradient()
+            kinds = np.zeros(count, int)  # Cases of one kind have the same value in every column.
+            for values in self.columns.values():
+                values = to_host(values) if isinstance(values, Tensor) else as_array(values)
+                for column in values.reshape(count, -1).T if values.shape[:1] == (count,) else ():
+                    codes = np.unique(column.astype(str), return_inverse=True)[1]
+                    kinds = np.unique(kinds * count + codes, return_inverse=True)[1]
+            yield self._by_trial(kinds)
+        yield self._by_trial(np.arange(count))
+
+    def _by_vmap(self, rows: int) -> Table:
+        """Each case is a batch of its own, and one call for each action covers them all."""
+        count, decisions, choices = self.shape
+        tensors = {k: c for k, c in self.columns.items() if isinstance(c, Tensor)}
+        own = {k: c[:, None] for k, c in tensors.items() if c.shape[:1] == (count,)}
+
+        def alone(logits: Tensor, columns: dict[str, Tensor]) -> Tensor:
+            given = self.function(logits, **self.columns | columns)
+            given = given if isinstance(given, Constraint) else Constraint(given)
+            figure = given.value if given.measured is None else given.measured
+            weight = torch.ones_like(given.value) * (1 if given.weight is None else given.weight)
+            return torch.stack([(weight * figure).where(weight > 0, 0), weight]).reshape(2, rows)
+
+        effects = np.zeros((*self.shape, rows))
+        for decision, action in [(0, 0), *np.argwhere(np.ones((decisions, choices - 1))) + (0, 1)]:
+            actions = np.tile(action * (np.arange(decisions) == decision), (count, 1))
+            found = to_host(torch.vmap(alone)(self._tensor(self._sure(actions))[:, None], own))
+            if not action:
+                base = found[:, 0]
+            effects[:, decision, action] = found[:, 0] - base
+        return Table(effects=effects + base[:, None, None] / decisions, weights=found[:, 1])
+
+    def _by_gradient(self) -> Table:
+        """At logits of 0, the slope of a mean of probabilities is in proportion to each effect."""
+        logits = self._tensor(np.zeros_like(self.logits)).requires_grad_()
         slopes = [
             torch.autograd.grad(row, logits, retain_graph=True, materialize_grads=True)[0]
-            for row in reading.value.flatten()
+            for row in self._read(logits).value.flatten()
         ]
-        slope = to_host(torch.stack(slopes, -1)).reshape(self.count, self.layout.width, -1)
-        if self.layout.exclusive:
-            effects = slope[:, None] * self.layout.width
-        else:
-            effects = slope[:, :, None] * np.array([[-2.0], [2.0]])
-        return _gathered(
-            reading, effects * reading.weight, reading.smooth * reading.weight, self._rounding
-        )
-
-    def _rescaled(self, found: Effects) -> Effects:
-        """For a stand-in that is steeper or flatter than the figure, as with a temperature."""
-        effects = found.effects - found.effects[:, :, :1]
-        total = effects.sum(-1)
+        effects = np.stack([self.layout.scores(to_host(slope)) for slope in slopes], -1)
+        effects -= effects[:, :, :1]
+        total = effects @ np.arange(1, len(slopes) + 1)
         actions = total.argmax(2) if total.max() > -total.min() else total.argmin(2)
         base, moved = (self._read(self._sure(some)) for some in (0 * actions, actions))
         expected = np.take_along_axis(effects, actions[..., None, None], 2).sum((0, 1, 2))
         scale = divide((moved.figure - base.figure) * base.weight @ expected, expected @ expected)
-        return _gathered(base, effects * scale, base.figure * base.weight, self._rounding)
+        return _from_changes(base, effects * scale)
 
-    def _by_trial(self) -> Effects:
-        actions = np.zeros((self.count, self.layout.shape[0]), int)
+    def _by_trial(self, kinds: np.ndarray) -> Table:
+        """Each action is tried for all the cases of one kind at once."""
+        actions = np.zeros(self.shape[:2], int)
         base = self._read(self._sure(actions))
-        effects = np.zeros((self.count, *self.layout.shape, len(base.figure)))
-        for case, decision, action in np.ndindex(*effects.shape[:3]):
+        effects = np.zeros((*self.shape, len(base.figure)))
+        for kind, decision, action in np.ndindex(kinds.max() + 1, *self.layout.shape):
             if action:
-                actions[case, decision] = action
-                effects[case, decision, action] = self._read(self._sure(actions)).figure
-                effects[case, decision, action] -= base.figure
-                actions[case, decision] = 0
-        return _gathered(base, effects * base.weight, base.figure * base.weight, self._rounding)
+                cases = kinds == kind
+                actions[cases, decision] = action
+                change = self._read(self._sure(actions)).figure - base.figure
+                effects[cases, decision, action] = change * base.weight / cases.sum()
+                actions[cases, decision] = 0
+        return _from_changes(base, effects)
 
-    def _explains(self, found: Effects) -> bool:
+    def _explains(self, table: Table) -> bool:
         """Whether the effects add up to the figure, for some mixed decisions and the opposite."""
-        if self.ready_made and not found.spec.smooth:
-            return True
-        effects = found.effects.reshape(-1, *found.effects.shape[2:])
-        turns = np.arange(len(effects))
-        for shift in range(2 if len(turns) > 1 else 1):
-            actions = (turns % 3 + turns % 5 + 1 + shift) % effects.shape[1]
-            logits = 2 * self._sure(actions.reshape(self.count, -1))
-            reading = self._read(logits + 3 * _SURE * self.layout.exclusive)
-            error = np.abs(reading.figure * reading.weight - picked(effects, actions).sum(0))
-            allowed = 100 * _ROUNDING * np.abs(effects).max(1).sum(0)
-            moved = np.abs(reading.weight - found.weights.sum(0)) > 10 * _ROUNDING * reading.weight
-            if (moved | (error > allowed)).any():
+        count, decisions, choices = self.shape
+        turns = np.arange(count * decisions).reshape(count, decisions)
+        for shift in range(2 if turns.size > 1 else 1):
+            actions = (turns % 3 + turns % 5 + 1 + shift) % choices
+            reading = self._read(2 * self._sure(actions) + 3 * _SURE * self.layout.exclusive)
+            same_weight = np.allclose(table.weights.sum(0), reading.weight, 10 * _ROUNDING, 0)
+            if not same_weight or not _adds_up(table, np.eye(choices)[actions], reading):
                 return False
         return True
 
-    @property
-    def _rounding(self) -> float:
-        return 1e-11 if self.ready_made else _ROUNDING
+    def _reads_scores(self, table: Table, logits: np.ndarray, real: Reading) -> bool:
+        """Whether the function's costs depend on the scores, which made-up logits cannot show."""
+        scores, effects = self.layout.scores(logits), table.effects
+        hard = np.eye(scores.shape[2])[scores.argmax(2)]
+        if _adds_up(table, hard, real) or _adds_up(table, softmax(scores, 2), real):
+            return False
+        # Any other stand-in for the decisions must stay between the least and the most costly.
+        total, allowed = real.figure * real.weight, _tolerance(table)
+        least, most = effects.min(2).sum((0, 1)), effects.max(2).sum((0, 1))
+        if ((total < least - allowed) | (total > most + allowed)).any():
+            return True
+        # Its gradient must also account for its change around 0. A factor that is detached from
+        # the graph, or a comparison that is multiplied by a score, leaves a part unexplained.
+        factors = np.arange(1, len(total) + 1) * real.weight
+        step = 1e-6 * self._sure((effects @ factors).argmax(2))
+        figures, slopes = [], []
+        for side in (-1, 0, 1):
+            size = self._tensor(np.array(float(side))).requires_grad_()
+            reading = self._read(size * self._tensor(step))
+            figures.append(reading.figure @ factors)
+            slopes.append(0.0)
+            if reading.spec.smooth and reading.value.requires_grad:
+                along = self._tensor(factors).view_as(reading.value)
+                slopes[-1] = float(torch.autograd.grad(reading.value, size, along)[0])
+        change = (figures[2] - figures[0]) / 2
+        margin = 0.1 * abs(change) + divide(allowed, real.weight) @ factors / 10
+        return not min(slopes) - margin <= change <= max(slopes) + margin
 
     def _sure(self, actions: np.ndarray) -> np.ndarray:
+        """Logits that take these actions beyond doubt."""
         return self.layout.logits(_SURE * (actions[..., None] == np.arange(self.layout.shape[1])))
 
-    def _tensor(self, logits: np.ndarray) -> Tensor:
+    def _tensor(self, numbers: np.ndarray) -> Tensor:
         """The user's own function may hold tensors on the model's device."""
         if self.ready_made:
-            return torch.from_numpy(logits)
+            return torch.from_numpy(numbers)
         dtype = torch.promote_types(self.like.dtype, torch.float32)
-        return torch.from_numpy(logits).to(dtype).to(self.like.device)
+        return torch.from_numpy(numbers).to(dtype).to(self.like.device)
 
     def _read(self, logits: np.ndarray | Tensor) -> Reading:
-        logits = logits if isinstance(logits, Tensor) else self._tensor(logits)
-        if isinstance(given := self.function(logits, **self.columns), Mapping):
+        return self._checked(self._call(logits))
+
+    def _call(self, logits: np.ndarray | Tensor) -> Any:
+        if isinstance(logits, np.ndarray):
+            logits = self._tensor(logits).requires_grad_(not self.ready_made).clone()
+        return self.function(logits, **self.columns)
+
+    def _checked(self, given: Any) -> Reading:
+        if isinstance(given, Mapping):
             raise TypeError(f"limit {self.name!r} returns a dict: give a dict of functions instead")
         reading = read({self.name: given}, graph=False).get(self.name)
         if reading is None or reading.indexed:
             raise ValueError(
                 f"limit {self.name!r} must have the same entries in every batch, and no index. "
-                "To rule out an action for one case, lower its score before the gate"
+                "To rule out an action for one case, give it a score of -inf"
             )
-        size = max(reading.spec.size, reading.spec.rows)
-        if size * np.prod(self.layout.shape) > _MOST_EFFECTS:
-            raise ValueError(
-                f"limit {self.name!r} has {size} entries on {self.layout.width} logits, which is "
-                "too many for a gate. Limit only some with classes=, or merge some groups"
-            )
-        if getattr(given, "weight", None) is None:  # a mean over all the cases
-            return reading._replace(weight=reading.weight * self.count)
+        if getattr(given, "weight", None) is None:  # It is a mean over all the cases.
+            return reading._replace(weight=reading.weight * len(self.logits))
         return reading
 
 
-def with_any_labels(probe: Probe, values: Tensor, shape: tuple[int, ...]) -> Effects:
-    """The mean effects over the labels that the cases might get.
-
-    `probe` has the cases once for each of `values`. The labels' shares are uneven, so that no
-    round bound makes their effects cancel.
-    """
-    count = probe.count // len(values)
-    labels = values.repeat_interleave(count).view(-1, *[1] * len(shape)).repeat(1, *shape)
-    labels = labels if probe.ready_made else labels.to(probe.like.device)
-    found = replace(probe, columns=probe.columns | {"labels": labels}).effects()
-    shares = np.linspace(1, (1 + 5**0.5) / 2, len(values))
-    effects = shares / shares.sum() @ found.effects.reshape(len(values), -1)
-    effects = effects.reshape(count, *found.effects.shape[1:])
-    return Effects(spec=found.spec, effects=effects, weights=np.zeros_like(found.weights[:count]))
+def _tolerance(table: Table) -> np.ndarray:
+    return 100 * _ROUNDING * np.abs(table.effects).max(2).sum((0, 1))
 
 
-def _gathered(reading: Reading, effects: np.ndarray, total: np.ndarray, rounding: float) -> Effects:
-    """From effects that are measured from some baseline, at which the sums are `total`."""
-    least, size = effects.min(2, keepdims=True), np.abs(effects).sum((0, 1, 2))
-    effects, rest = effects - least, total + least.sum((0, 1, 2))
+def _adds_up(table: Table, chances: np.ndarray, reading: Reading) -> bool:
+    """Whether the table gives the reading's figures, when the actions have these chances."""
+    expected = np.einsum("cda,cdar->r", chances, table.effects)
+    return bool((np.abs(reading.figure * reading.weight - expected) <= _tolerance(table)).all())
+
+
+def _from_changes(base: Reading, changes: np.ndarray) -> Table:
+    """From what each action changes, beside the first action, whose figures are `base`."""
+    least, size = changes.min(2, keepdims=True), np.abs(changes).sum((0, 1, 2))
+    effects, rest = changes - least, base.figure * base.weight + least.sum((0, 1, 2))
     spans = effects.max(2).sum(1)
-    rest[np.abs(rest) <= rounding * size] = 0
+    rest[np.abs(rest) <= _ROUNDING * size] = 0
     effects += rest / least[..., 0].size
-    whole = effects.round()  # a count must be exact, or a budget of 50 would allow 49
-    effects = np.where(np.abs(effects - whole) <= rounding * np.abs(whole), whole, effects)
+    whole = effects.round()  # A count must be exact, or a budget of 50 would allow 49.
+    effects = np.where(np.abs(effects - whole) <= _ROUNDING * np.abs(whole), whole, effects)
     # In a rate, a case counts as much as its decision can change. Otherwise all count alike.
-    rate = np.abs(spans.sum(0) - reading.weight) <= _ROUNDING * reading.weight
-    weights = np.where(rate, spans, reading.weight / len(effects))
-    return Effects(spec=reading.spec, effects=effects, weights=weights)
+    rate = np.abs(spans.sum(0) - base.weight) <= _ROUNDING * base.weight
+    return Table(effects=effects, weights=np.where(rate, spans, base.weight / len(effects)))

@@ -6,7 +6,7 @@ over the cases. An action's *effect* is what it adds to the sum behind a row. Al
 and all their entries, are laid end to end.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -51,6 +51,9 @@ class Cases:
 
     def __getitem__(self, index: Any) -> "Cases":
         return Cases(**{name: array[index] for name, array in vars(self).items()})
+
+    def as_one_batch(self) -> "Cases":
+        return replace(self, ages=np.full(len(self), len(self) / 2))
 
     def then(self, later: "Cases") -> "Cases":
         return Cases(

@@ -1,6 +1,7 @@
 """Scores on their way in and out."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,32 @@ from .._arrays import LARGEST, to_host
 from .._predictions.batch import as_tensor
 from .._predictions.logits import IGNORED
 from .columns import LABELS, WEIGHTS
-from .probe import Layout
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How logits stand for decisions."""
+
+    tail: tuple[int, ...]  # their shape for one case
+    exclusive: bool  # the largest is chosen. Otherwise, each one that is positive
+
+    @property
+    def width(self) -> int:
+        return self.tail[0] if self.tail else 1
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The decisions of one case, and the actions of each."""
+        return (1, self.width) if self.exclusive else (self.width, 2)
+
+    def scores(self, logits: np.ndarray) -> np.ndarray:
+        """For each action, where "no" scores 0."""
+        logits = logits.reshape(len(logits), self.width)
+        return logits[:, None] if self.exclusive else logits[..., None] * np.array([0.0, 1.0])
+
+    def logits(self, scores: np.ndarray) -> np.ndarray:
+        logits = scores if self.exclusive else scores[..., 1] - scores[..., 0]
+        return logits.reshape(len(scores), *self.tail)
 
 
 def check_scores(name: str, scores: Tensor, layout: Layout | None) -> np.ndarray:

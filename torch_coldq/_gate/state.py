@@ -132,7 +132,7 @@ def learn(state: State, batch: Batch, actions: np.ndarray, clock: Clock) -> Stat
     """From cases with their labels, and the actions that were served."""
     cases, late = _untied(batch.cases, state.labelled_count), state.entries.late_rows
     counting = cases[cases.weights[:, late].any(1) | cases.effects[..., late].any((1, 2, 3))]
-    labelled = state.labelled.add(replace(counting, ages=np.full(len(counting), len(counting) / 2)))
+    labelled = state.labelled.add(counting.as_one_batch())
     due = len(labelled.waiting) >= _STALE
     return _counted(
         state,

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import moved, widest
-from ..constraint import Constraint, _Mix, _Samples, _Source
+from ..constraint import Constraint, _Actions, _Mix, _Samples, _Source
 from .batch import as_tensor, column, require
 from .groups import Counts, Groups, from_groups, from_members
 from .logits import Predictions
@@ -110,6 +110,7 @@ def average(
     among: Tensor,
     population: Population,
     ceilings: Tensor | None = None,
+    actions: _Actions | None = None,
 ) -> Means:
     """The weighted means within each group, and 0 where there is nothing to average.
 
@@ -117,6 +118,7 @@ def average(
         soft, hard: Of shape (classes, ..., positions). The groups come after those dimensions.
         among: The positions to average over, broadcast against those.
         ceilings: The most that each position's outcome could have been, if that is known.
+        actions: How `hard` depends on the predictions, for a limit that a gate can hold.
     """
     members, weights, source = population.members, population.weights, population.source
     soft, among = soft.unsqueeze(-2), among.unsqueeze(-2)
@@ -148,6 +150,7 @@ def average(
             outcomes=outcomes, among=among, weights=weights, members=members, ceilings=ceilings
         ),
         counts=None if weights is None else counts.expand(smooth.shape),
+        actions=None if actions is None else actions._replace(groups=population.names),
     )
     return Means(soft=smooth, hard=exact, weight=weight.expand(smooth.shape), source=source)
 
@@ -197,10 +200,16 @@ def limit(
 
 
 def rate(
-    predictions: Predictions, among: Tensor, population: Population, **bounds: Any
+    predictions: Predictions,
+    among: Tensor,
+    population: Population,
+    actions: _Actions | None = None,
+    **bounds: Any,
 ) -> Constraint:
     """How often each class is predicted among some of each group's samples."""
-    means = average(predictions.soft, predictions.hard, among, population)
+    if actions is None:
+        actions = _Actions(predictions.names, predictions.multilabel)
+    means = average(predictions.soft, predictions.hard, among, population, actions=actions)
     return limit(means, "rates", entry_names(predictions.names, population.names), **bounds)
 
 
