@@ -11,12 +11,12 @@ from torch import Tensor, nn
 
 from ._checks import ConstraintWarning, check_count
 from ._gate import alarms, checkpoint
-from ._gate.checkpoint import Memory
 from ._gate.columns import LABELS, WEIGHTS
-from ._gate.limits import Limits, read_batch, signatures
+from ._gate.limits import Limits, signatures
+from ._gate.repeats import read_or_recall
 from ._gate.report import GateReport, Served, summarise
 from ._gate.scores import as_served, check_scores, label_weights
-from ._gate.state import Clock, admit, learn, next_period, serve
+from ._gate.state import Clock, Memory, admit, learn, next_period, serve
 
 __all__ = ["Gate", "GateReport", "Served"]
 
@@ -47,7 +47,7 @@ class Gate(nn.Module):
         signatures(limits)
         self.limits = dict(limits) if isinstance(limits, Mapping) else limits
         length = 0 if period is None else check_count("period", period)
-        self._memory = Memory(clock=Clock(length=length, automatic=True))
+        self._memory = Memory(clock=Clock(period=length, length=length))
 
     def forward(self, logits: Tensor, **columns: Any) -> Tensor:
         """The scores to act on: those that are positive, or with classes, each case's largest.
@@ -68,15 +68,16 @@ class Gate(nn.Module):
         numbers = self._checked("logits", logits)
         if not len(numbers):
             return logits.detach().clone()
-        whole = read_batch(self.limits, logits, numbers, columns, memory.outline)
+        whole = read_or_recall(self.limits, logits, numbers, columns, memory.outline, weighted=True)
         while start < len(numbers):
             clock, state = memory.clock, memory.state
             if clock.full:
-                clock, state = replace(clock, seen=0), state and next_period(state)
+                clock, state = replace(clock, seen=0), state and next_period(state, clock)
             room = clock.length - clock.seen if clock.length and clock.automatic else len(numbers)
             cases = whole.cases[start : start + room]
             batch, start = replace(whole, cases=cases.as_one_batch()), start + room
-            state, scores, actions = serve(admit(state, batch), batch, clock)
+            state = replace(admit(state, batch), weighted=columns.get(WEIGHTS) is not None)
+            state, scores, actions = serve(state, batch, clock)
             clock = replace(clock, seen=clock.seen + len(cases))
             coverage = memory.coverage.serving(actions)
             memory = replace(memory, clock=clock, state=state, coverage=coverage)
@@ -103,9 +104,10 @@ class Gate(nn.Module):
         if not len(numbers) or not any(s.late for s in signatures(self.limits).values()):
             return
         memory, state = self._memory, self._memory.state
-        batch = read_batch(self.limits, logits, numbers, columns, memory.outline)
+        weighted = state is not None and state.weighted
+        batch = read_or_recall(self.limits, logits, numbers, columns, memory.outline, weighted)
         actions = batch.outline.layout.scores(acted).argmax(2)
-        state = learn(admit(state, batch), batch, actions, memory.clock)
+        state = learn(admit(state, batch), batch, actions)
         coverage = memory.coverage.labelling(actions, label_weights(columns, actions.shape))
         found = alarms.selective_labels(batch, coverage, columns.get(WEIGHTS) is not None)
         self._commit(replace(memory, state=state, coverage=coverage), found)
@@ -115,20 +117,44 @@ class Gate(nn.Module):
 
         Its budget is the bound times `period`, however many come.
         """
-        clock = Clock(length=check_count("period", period), automatic=False)
         old, state = self._memory.clock, self._memory.state
+        clock = Clock(period=old.period, length=check_count("period", period), automatic=False)
         found = list(alarms.overspent(state, old)) if state and not old.automatic else []
         if state:
-            state = next_period(state, counts=bool(old.length))
+            state = next_period(state, old, counts=bool(old.length))
         self._commit(replace(self._memory, clock=clock, state=state), found)
 
     def report(self) -> GateReport:
-        """What has been served, for each limit. It prints as a table, and has `scalars()`."""
+        """What has been served, for each limit. It prints as a table, and can be logged."""
         return summarise(self._memory.state, self._memory.clock)
+
+    def get_extra_state(self) -> Tensor:
+        """All that the gate remembers, for `state_dict`."""
+        return checkpoint.save(self._memory)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Take the history from a checkpoint. This gate's own bounds and period stay."""
+        own, names = self._memory.clock, list(signatures(self.limits))
+        memory = checkpoint.load(state, own.period)
+        saved = list(memory.outline.shapes) if memory.outline else names
+        if set(saved) != set(names):
+            raise ValueError(f"the saved gate has the limits {saved}, but this one has {names}")
+        old = memory.clock
+        if old.period != own.period or (old.automatic and not own.automatic):
+            if memory.state:
+                warnings.warn(
+                    f"the saved gate had a period of {old.length or None}, but this one keeps its "
+                    f"own of {own.length or None}, and starts afresh with its whole budget",
+                    ConstraintWarning,
+                    stacklevel=2,
+                )
+            history = memory.state and next_period(memory.state, old, counts=old.full)
+            memory = replace(memory, clock=replace(own, seen=0), state=history)
+        self._memory = memory
 
     def _checked(self, name: str, scores: Tensor) -> np.ndarray:
         outline = self._memory.outline
-        return check_scores(name, scores, outline and outline.layout)
+        return check_scores(name, scores, outline.layout if outline else None)
 
     def _commit(self, memory: Memory, found: Iterable[tuple[str, str]]) -> None:
         """Keep the new memory, and give each warning once."""
@@ -137,24 +163,9 @@ class Gate(nn.Module):
             warnings.warn(message, ConstraintWarning, stacklevel=2)
         self._memory = replace(memory, warned=memory.warned.union(new)) if new else memory
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        destination.update({prefix + k: v for k, v in checkpoint.save(self._memory).items()})
-
-    def _load_from_state_dict(
-        self,
-        state_dict: Mapping[str, Any],
-        prefix: str,
-        metadata: Any,
-        strict: bool,
-        missing: list[str],
-        *rest: Any,
-    ) -> None:
-        own = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
-        if "format_version" not in own:
-            missing.append(f"{prefix}format_version")
-            return
-        memory, names = checkpoint.load(own), list(signatures(self.limits))
-        saved = list(memory.outline.shapes) if memory.outline else names
-        if set(saved) != set(names):
-            raise ValueError(f"the saved gate has the limits {saved}, but this one has {names}")
-        self._memory = memory
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if f"{prefix}format_version" in state_dict:  # Format 1 had a key for each array.
+            keys = [key for key in state_dict if key.startswith(prefix)]
+            arrays = {k.removeprefix(prefix): state_dict.pop(k).numpy(force=True) for k in keys}
+            state_dict[f"{prefix}_extra_state"] = checkpoint.pack(arrays)
+        super()._load_from_state_dict(state_dict, prefix, *rest)

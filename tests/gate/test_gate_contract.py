@@ -2,11 +2,14 @@
 
 import copy
 import io
+import json
 import math
 import pickle
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from serving import drifting, same, serve
@@ -53,6 +56,17 @@ def test_the_report_shows_what_was_served():
     assert "worst period" in headings and "debt" not in headings and line.startswith("flags")
 
 
+def test_the_report_gives_records_fit_for_json():
+    gate = Gate({"all": CAP, "each": partial(CAP, categories=["a", "b"])}, period=100)
+    assert gate.report().to_records() == []
+    acted = gate(torch.rand(50), groups=["a"] * 50) > 0
+    whole, a, b = json.loads(json.dumps(gate.report().to_records(), allow_nan=False))
+    names = [(record["constraint"], record["entry"]) for record in (whole, a, b)]
+    assert names == [("all", None), ("each", "a"), ("each", "b")]
+    assert a["stream"] == acted.double().mean() and whole["budget_left"] == 20 - acted.sum()
+    assert b["stream"] is None and b["lower"] is None and b["upper"] == 0.2
+
+
 def saved_and_loaded(gate):
     torch.save(torch.nn.Sequential(gate).half().state_dict(), file := io.BytesIO())
     file.seek(0)
@@ -75,7 +89,16 @@ def test_a_checkpoint_of_format_1_opens():
     saved, gate = torch.load(CHECKPOINT), busy()
     gate.load_state_dict(saved["state"])
     assert gate.report().scalars() == pytest.approx(saved["report"])
-    assert all(gate.state_dict()[k].allclose(v, equal_nan=True) for k, v in saved["state"].items())
+    arrays = dict(np.load(io.BytesIO(gate.state_dict()["_extra_state"].numpy().tobytes())))
+    for key in ("entries.top", "entries.bottom"):  # These were dense matrices.
+        rows = np.eye(arrays["entries.rows"])[arrays["entries.picks"]]
+        arrays[key] = (arrays[key][..., None] * rows).sum(1)
+    for key in saved["state"].keys() - {"format_version", "header"}:
+        np.testing.assert_array_equal(arrays[key], saved["state"][key], key)
+    old, new = (json.loads(bytes(a["header"].tolist())) for a in (saved["state"], arrays))
+    assert all(arrays[key] == count for key, count in old.pop("counts").items())
+    assert all(old.pop(part).items() <= new[part].items() for part in ("clock", "coverage"))
+    assert old.items() <= new.items()
     # Its period has 20 cases to go, and what they may spend is what was left.
     spent = (gate(torch.ones(20), costs=torch.ones(20), groups=torch.arange(20) % 2) > 0).sum()
     assert spent == math.floor(saved["report"]["served/cost/budget_left"]) > 0
@@ -176,6 +199,7 @@ def own_precision(logits, labels):
         (lambda logits: cross_entropy(logits, torch.ones(8, 3)) - 0.5, "not a mean"),
         (own_precision, "not a mean"),
         (lambda logits: Constraint(logits[:, 0], upper=0, index=range(8), count=8), "no index"),
+        (lambda z: replace(rates.precision(z, GROUPS[:8], bound=0), upper=0.5), "its floor"),
         (lambda logits: {"cap": CAP(logits)}, "dict of functions"),
         ({"a": CAP, "b": partial(CAP, multilabel=True)}, "multilabel=True to all"),
         (budgets.positive_rate, "needs 'bound'"),

@@ -128,6 +128,23 @@ def test_precision_needs_no_other_labels():
     assert found == pytest.approx(0.85, abs=0.02)
 
 
+def test_labels_may_come_before_anything_is_served():
+    (scores, labels, _), gate = drifting(2000, shift=0), Gate(RECALL)
+    gate.update(scores[:1000], scores[:1000] - 3, labels=labels[:1000])
+    assert metrics.recall_score(labels[1000:], gate(scores[1000:]) > 0) > 0.9
+
+
+def test_the_units_of_sample_weights_do_not_matter():
+    scores, labels, groups = drifting(1500, shift=0)
+    weights, acted = torch.rand(1500) + 0.5, []
+    cap = partial(budgets.positive_rate, num_groups=2, bound=0.55)
+    for unit in (2.0**-10, 2.0**10):
+        gate = Gate({"cap": cap, "recall": partial(RECALL, bound=0.75, groups=None)})
+        columns = {"groups": groups, "sample_weight": unit * weights}
+        acted.append(serve(gate, scores, 100, later={"labels": labels}, **columns) > 0)
+    assert torch.equal(*acted)
+
+
 def test_labels_that_are_only_late_are_not_taken_for_selective():
     scores = torch.cat([torch.rand(1000), torch.randn(3000)])
     gate = Gate(RECALL)

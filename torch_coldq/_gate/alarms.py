@@ -1,46 +1,15 @@
 """A gate's warnings. They only read its state."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .feedback import Coverage
 from .limits import Batch
 from .state import Clock, State, budget_left
 
 _EVIDENCE = 100  # labelled cases that should have been of those passed over
 _WEIGHTED_EVIDENCE = 1000  # with weights, a few labels may stand for many cases
-
-
-@dataclass(frozen=True)
-class Coverage:
-    """Whether the decisions that get labels are like all those served, in how many were a "no"."""
-
-    served: int = 0
-    served_no: int = 0
-    first_no: tuple[float, ...] = ()  # the share of noes among the first 1, 2, 4, ... served
-    labelled: float = 0.0  # by weight
-    labelled_no: float = 0.0
-
-    def serving(self, actions: np.ndarray) -> "Coverage":
-        served, no = self.served + actions.size, self.served_no + int((actions == 0).sum())
-        first_no = self.first_no + (no / served,) * (served.bit_length() - len(self.first_no))
-        return replace(self, served=served, served_no=no, first_no=first_no)
-
-    def labelling(self, actions: np.ndarray, weights: np.ndarray) -> "Coverage":
-        return replace(
-            self,
-            labelled=self.labelled + float(weights.sum()),
-            labelled_no=self.labelled_no + float(weights[actions == 0].sum()),
-        )
-
-    def lacks_noes(self, evidence: int) -> bool:
-        """Labels that are merely late are those of the first cases, so it compares those too."""
-        if not self.served or self.labelled < 2:
-            return False
-        first = self.first_no[: int(self.labelled).bit_length()][-1]
-        expected = self.labelled * min(first, self.served_no / self.served)
-        return expected >= evidence and self.labelled_no < expected / 4
 
 
 def selective_labels(batch: Batch, coverage: Coverage, weighted: bool) -> Iterator[tuple[str, str]]:
@@ -49,7 +18,7 @@ def selective_labels(batch: Batch, coverage: Coverage, weighted: bool) -> Iterat
         _WEIGHTED_EVIDENCE if weighted else _EVIDENCE
     ):
         # Precision is a ratio that a "no" adds nothing to, so it needs no other labels.
-        counts_noes = entries.used @ cases.costs[:, :, 0].any((0, 1))
+        counts_noes = entries.using(np.abs(cases.costs[:, :, 0]).sum((0, 1)) > 0)
         for name in batch.outline.owners(entries.late & (~entries.ratio | counts_noes)):
             yield (
                 f"labels:{name}",
@@ -70,16 +39,17 @@ def out_of_reach(state: State) -> Iterator[tuple[str, str]]:
         )
 
 
-def overspent(state: State, clock: Clock) -> Iterator[tuple[str, str]]:
-    """At the end of a period."""
+def overspent(state: State, clock: Clock, ended: bool = True) -> Iterator[tuple[str, str]]:
+    """Until the period has `ended`, only a budget that no action could refund is lost."""
     weight, matrix = state.entries.scaled(state.period.weights)
-    over = budget_left(state, clock).min(0) < -1e-6 * (
-        np.abs(matrix) @ np.abs(state.period.effects)
-    )
-    for name in state.outline.owners(over & (weight > 0) & ~state.rebounded):
+    size = np.abs(matrix.factors * state.period.effects[matrix.picks]).sum(1)
+    over = budget_left(state, clock) < -1e-6 * size
+    if not ended:
+        over = over[1:] & state.per_case & bool(state.served.cases.effects[-64:].min() >= 0)
+    for name in state.outline.owners(over.any(0) & (weight > 0) & ~state.rebounded):
         yield (
             f"period:{name}",
-            f"limit {name!r} was not kept in a period, as the last cases had no action that kept "
-            "it. Offer an action that costs nothing, loosen a limit, or give a period that is "
-            "longer, or nearer the number of cases that come",
+            f"limit {name!r} was not kept in a period, as some cases had no action that kept it, "
+            "or had those ruled out. Offer an action that costs nothing, loosen a limit, or give "
+            "a period that is longer, or nearer the number of cases that come",
         )

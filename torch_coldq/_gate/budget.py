@@ -1,10 +1,12 @@
 """Keeping a period within its budgets, whatever the prices foresaw."""
 
+import heapq
+
 import numpy as np
 from scipy.optimize import linprog
 
 from .._arrays import SIGNS, divide
-from .records import Cases, Entries, Sums, along, extremes, picked
+from .records import Cases, Entries, Matrix, Sums, extremes, picked
 
 # Where not all can be kept, these give way to the budgets, a gap first.
 _JOINT, _GAP = 1e-3, 1e-6
@@ -14,6 +16,7 @@ _RECENT = 512  # cases that show what the cheapest actions cost
 
 def keep_within(
     entries: Entries,
+    hard: np.ndarray,
     batch: Cases,
     scores: np.ndarray,
     *,
@@ -30,38 +33,37 @@ def keep_within(
     half of the period, where a few cases would swing it.
 
     Args:
+        hard: The entries that must hold in every period.
         spent: In this period, before the batch.
         per_case: The entries that are means over all the cases.
         length, remaining: The period's cases, and those that come after the batch.
     """
     weight, matrix = entries.scaled(spent.weights + batch.weights.sum(0))
-    side, entry = np.nonzero(np.isfinite(entries.bounds) & ~entries.late & (weight > 0))
+    side, entry = np.nonzero(np.isfinite(entries.bounds) & hard & (weight > 0))
     if not len(entry):
         return scores.argmax(2)
     sign, fixed, plain = SIGNS[side, 0], per_case[entry], entries.plain[entry]
-    matrix, bound = sign[:, None] * matrix[entry], sign * entries.bounds[side, entry]
-    early = max(2 * remaining / length - 1, 0) ** 2
+    matrix = Matrix(matrix.picks[entry], sign[:, None] * matrix.factors[entry])
+    bound, early = sign * entries.bounds[side, entry], max(2 * remaining / length - 1, 0) ** 2
     room = np.where(fixed, bound * length, (bound + early * ~plain) * weight[entry])
-    room += _ROUNDING * np.abs(room) - matrix @ spent.effects
-    priority = np.where(plain, 1, _GAP)
+    room += _ROUNDING * np.abs(room) - matrix.times(spent.effects)
+    usage, priority = matrix.along(batch.effects), np.where(plain, 1, _GAP)
     if remaining and fixed.any():
-        blend = _tightest_blend(window, matrix[fixed], bound[fixed])
+        recent, bound = matrix.some(fixed).times(window.effects[-_RECENT:]), bound[fixed]
+        blend = _tightest_blend(recent, bound)
         if blend is not None:
-            matrix = np.vstack([matrix, blend @ matrix[fixed]])
-            bound, room = (np.append(a, blend @ a[fixed]) for a in (bound, room))
+            usage = np.concatenate([usage, usage[..., fixed] @ blend[:, None]], -1)
+            recent = np.concatenate([recent, recent @ blend[:, None]], -1)
+            bound, room = np.append(bound, blend @ bound), np.append(room, blend @ room[fixed])
             fixed, priority = np.append(fixed, True), np.append(priority, _JOINT)
-        room[fixed] -= _reserve(window, matrix[fixed], bound[fixed], remaining, len(batch))
-    usage = along(batch.effects, matrix)
+        room[fixed] -= _reserve(recent, bound, remaining, len(batch))
     actions = _repair(scores.reshape(-1, scores.shape[2]), usage, room, priority)
     return actions.reshape(scores.shape[:2])
 
 
-def _reserve(
-    window: Cases, matrix: np.ndarray, bound: np.ndarray, remaining: int, size: int
-) -> np.ndarray:
+def _reserve(recent: np.ndarray, bound: np.ndarray, remaining: int, size: int) -> np.ndarray:
     """What the rest of the period will cost at the least, with a margin where that varies."""
-    recent = window.effects[-_RECENT:]
-    cheapest = extremes(along(recent, matrix))[0]
+    cheapest = extremes(recent.reshape(-1, *recent.shape[2:]))[0]
     if not cheapest.any():
         return remaining * np.minimum(0, bound)
     cheapest = cheapest.reshape(len(recent), -1, len(bound)).sum(1)
@@ -70,7 +72,7 @@ def _reserve(
     return remaining * np.minimum(worst, bound) + margin
 
 
-def _tightest_blend(window: Cases, matrix: np.ndarray, bound: np.ndarray) -> np.ndarray | None:
+def _tightest_blend(recent: np.ndarray, bound: np.ndarray) -> np.ndarray | None:
     """Weights on the budgets whose sum is hardest to meet, if no action is cheapest for them all.
 
     With a cap on the cheap model's share and another on the cost, using up the first early would
@@ -78,11 +80,11 @@ def _tightest_blend(window: Cases, matrix: np.ndarray, bound: np.ndarray) -> np.
     """
     if len(bound) < 2:
         return None
-    usage = window.effects[-_RECENT:].mean((0, 1)) @ matrix.T  # (actions, budgets)
+    usage = recent.mean((0, 1))  # (actions, budgets)
     if (usage == usage.min(0)).all(1).any():
         return None
     scale = divide(1.0, np.ptp(usage, axis=0))
-    excess = (usage - bound / window.effects.shape[1]) * scale
+    excess = (usage - bound / recent.shape[1]) * scale
     # Maximise the least that any action's blended excess is.
     found = linprog(
         np.append(np.zeros(len(bound)), -1),
@@ -104,14 +106,28 @@ def _repair(
     if (beyond <= 0).all():
         return actions
     penalty = divide(priority, np.ptp(usage, axis=1).max(0))
-    while (excess := beyond.clip(0) @ penalty) > 0:
-        changes = usage - picked(usage, actions)[:, None]
-        removed = excess - (beyond + changes).clip(0) @ penalty
-        helps = removed > 1e-9 * excess
-        if not helps.any():
-            break
-        lost = picked(scores, actions)[:, None] - scores
-        rank = np.divide(lost, removed, out=np.full(lost.shape, np.inf), where=helps)
-        decision, action = np.unravel_index(rank.argmin(), rank.shape)
-        actions[decision], beyond = action, beyond + changes[decision, action]
+
+    def best_switches(decisions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each decision, the least score lost for a unit of excess, and the action."""
+        now = decisions, actions[decisions], None
+        excess = beyond.clip(0) @ penalty
+        removed = excess - (beyond + usage[decisions] - usage[now]).clip(0) @ penalty
+        lost, ranks = scores[now] - scores[decisions], np.full(removed.shape, np.inf)
+        np.divide(lost, removed, out=ranks, where=removed > 1e-9 * excess)
+        return ranks.min(1), ranks.argmin(1)
+
+    # A switch changes few other ranks, so each is checked only when it comes to the front.
+    switched = True
+    while switched and beyond.max() > 0:
+        ranks, switched = best_switches(np.arange(len(scores)))[0].tolist(), False
+        queue = sorted((rank, decision) for decision, rank in enumerate(ranks) if rank < np.inf)
+        while queue and beyond.max() > 0:
+            decision = heapq.heappop(queue)[1]
+            [rank], [action] = best_switches(np.array([decision]))
+            if queue and queue[0][0] < rank < np.inf:
+                heapq.heappush(queue, (rank, decision))
+            elif rank < np.inf:
+                beyond += usage[decision, action] - usage[decision, actions[decision]]
+                actions[decision], switched = action, True
+                heapq.heappush(queue, (rank, decision))
     return actions

@@ -1,151 +1,146 @@
-"""A gate's memory as named tensors, which `torch.save` and safetensors both take.
+"""A gate's memory as one tensor of bytes, since loaders expect the same keys in every state dict.
 
-Every later release must open these keys. To change them, raise `FORMAT_VERSION` and migrate.
+The bytes are a NumPy archive with an array for each field of `State`, under its dotted path, and a
+header in JSON. To add or rename a field, raise `FORMAT_VERSION` and migrate.
 """
 
-import itertools
+import io
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass
+import zipfile
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .alarms import Coverage
+from .feedback import Coverage
 from .limits import Outline
-from .records import Cases, Entries, Sums, Window
+from .records import Entries
 from .scores import Layout
-from .state import Clock, State
+from .state import Clock, Memory, State
 
-FORMAT_VERSION = 1
-
-# Each array's key, and its dimensions.
-_CASES = {
-    "scores": "cases decisions actions",
-    "effects": "cases decisions actions rows",
-    "costs": "cases decisions actions rows",
-    "weights": "cases rows",
-    "ages": "cases",
-}
-_SUMS = {"effects": "rows", "weights": "rows"}
-_ENTRIES = {
-    "top": "entries rows",
-    "bottom": "entries rows",
-    "limits": "2 entries",
-    "late": "entries",
-}
-_RECORDS = {
-    "entries": (Entries, _ENTRIES),
-    "stream": (Sums, _SUMS),
-    "period": (Sums, _SUMS),
-}
-_WINDOWS, _PARTS = ("served", "labelled"), ("cases", "waiting")
-_ARRAYS = {
-    "per_case": "entries",
-    "rebounded": "entries",
-    "worst": "entries",
-    "worst_excess": "entries",
-    "debt": "2 entries",
-    "forgiven": "entries",
-    "prices": "entries",
-    "row_prices": "rows",
-}
-_FLAGS = {"late", "per_case", "rebounded", "forgiven"}
-_COUNTS = "served_count", "labelled_count", "outdated"
-_CLOCK = "length", "automatic", "seen"
-_COVERAGE = "served", "served_no", "first_no", "labelled", "labelled_no"
+FORMAT_VERSION = 2
+_NEW_IN_2 = ("weighted",)  # A state of format 1 has these as a new gate does.
 
 
-@dataclass(frozen=True)
-class Memory:
-    """All that a gate keeps. A call builds a new one, and swaps it in when nothing can fail."""
+class Archive(Tensor):
+    """Bytes whose number varies. They are pickled as a plain tensor, which any loader accepts."""
 
-    clock: Clock
-    state: State | None = None  # until the first cases
-    coverage: Coverage = Coverage()
-    warned: frozenset[str] = frozenset()
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.as_subclass(Tensor).__reduce_ex__(protocol)
 
-    @property
-    def outline(self) -> Outline | None:
-        return None if self.state is None else self.state.outline
+    def __deepcopy__(self, memo: Any) -> Tensor:
+        return self.clone()
+
+    def __create_write_items__(self, name: str, _: Any) -> list[Any]:
+        """`torch.distributed.checkpoint` loads a tensor only into one of its size, so save bytes.
+
+        If torch stops calling this hook, its loader raises "Size mismatch", and a test fails.
+        """
+        from torch.distributed.checkpoint.metadata import MetadataIndex
+        from torch.distributed.checkpoint.planner import WriteItem, WriteItemType
+
+        return [WriteItem(index=MetadataIndex(name), type=WriteItemType.BYTE_IO)]
 
 
-def save(memory: Memory) -> dict[str, Tensor]:
-    """What is not an array goes in "header", as the bytes of JSON."""
+def save(memory: Memory) -> Tensor:
     header: dict[str, Any] = {
-        "clock": {key: getattr(memory.clock, key) for key in _CLOCK},
-        "coverage": {key: getattr(memory.coverage, key) for key in _COVERAGE},
+        "clock": asdict(memory.clock),
+        "coverage": asdict(memory.coverage),
         "warned": sorted(memory.warned),
     }
     arrays = {"format_version": np.array(FORMAT_VERSION)}
-    if state := memory.state:
-        outline = state.outline
-        header["counts"] = {key: getattr(state, key) for key in _COUNTS}
-        header["layout"] = {"tail": outline.layout.tail, "exclusive": outline.layout.exclusive}
+    if memory.state:
+        outline = memory.state.outline
+        header["layout"] = asdict(outline.layout)
         header["limits"] = [
             {"name": name, "shape": shape, "names": outline.names[name]}
             for name, shape in outline.shapes.items()
         ]
-        arrays |= {key: getattr(state, key) for key in _ARRAYS}
-        for name, (_, keys) in _RECORDS.items():
-            arrays |= {f"{name}.{key}": getattr(getattr(state, name), key) for key in keys}
-        for name, part in itertools.product(_WINDOWS, _PARTS):
-            cases = getattr(getattr(state, name), part)
-            arrays |= {f"{name}.{part}.{key}": getattr(cases, key) for key in _CASES}
-    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
-    return {key: torch.from_numpy(array.copy()) for key, array in arrays.items()}
+        arrays |= dict(_arrays(memory.state))
+    return pack(arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
 
 
-def load(saved: Mapping[str, Tensor]) -> Memory:
-    if (version := int(saved["format_version"])) != FORMAT_VERSION:
-        raise ValueError(
-            f"this gate's state has format {version}, but this release reads format "
-            f"{FORMAT_VERSION}. Upgrade torch_coldq"
-        )
+def pack(arrays: Mapping[str, Any]) -> Tensor:
+    file = io.BytesIO()
+    np.savez(file, **arrays)
+    return torch.from_numpy(np.frombuffer(file.getvalue(), np.uint8).copy()).as_subclass(Archive)
+
+
+def load(saved: Tensor, period: int) -> Memory:
+    """`period` is that of the gate that loads, which stands in where format 1 did not keep it."""
     try:
-        header = json.loads(saved["header"].numpy(force=True).tobytes())
-        coverage = header["coverage"] | {"first_no": tuple(header["coverage"]["first_no"])}
-        return Memory(
-            clock=Clock(**{key: header["clock"][key] for key in _CLOCK}),
-            state=_state(saved, header) if "limits" in header else None,
-            coverage=Coverage(**{key: coverage[key] for key in _COVERAGE}),
-            warned=frozenset(header["warned"]),
-        )
-    except (KeyError, ValueError, TypeError) as error:
+        arrays = dict(np.load(io.BytesIO(saved.numpy(force=True).tobytes()), allow_pickle=False))
+        version = int(arrays["format_version"])
+        if version <= FORMAT_VERSION:
+            header = json.loads(arrays["header"].tobytes())
+            if version == 1:
+                _migrate_from_1(arrays, header, period)
+            coverage = header["coverage"] | {"first_no": tuple(header["coverage"]["first_no"])}
+            return Memory(
+                clock=Clock(**header["clock"]),
+                state=_state(arrays, header, version) if "limits" in header else None,
+                coverage=Coverage(**coverage),
+                warned=frozenset(header["warned"]),
+            )
+    except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(f"this gate's state is incomplete or damaged: {error!r}") from None
+    raise ValueError(
+        f"this gate's state has format {version}, but this release reads formats up to "
+        f"{FORMAT_VERSION}. Upgrade torch_coldq"
+    )
 
 
-def _state(saved: Mapping[str, Tensor], header: dict[str, Any]) -> State:
-    layout = Layout(tail=tuple(header["layout"]["tail"]), exclusive=header["layout"]["exclusive"])
-    limits = header["limits"]
+def _migrate_from_1(arrays: dict[str, np.ndarray], header: dict[str, Any], period: int) -> None:
+    """Format 1 kept its counts in the header, and a factor for every entry and row."""
+    clock, coverage = header["clock"], header["coverage"]
+    clock["period"] = clock["length"] if clock["automatic"] else period
+    coverage["count"] = int(coverage["labelled"])
+    if "limits" in header:
+        arrays |= {key: np.array(count) for key, count in header["counts"].items()}
+        top, bottom = arrays["entries.top"], arrays["entries.bottom"]
+        unused = (top == 0) & (bottom == 0)
+        picks = unused.argsort(1, kind="stable")[:, : (~unused).sum(1).max()]
+        arrays["entries.picks"], arrays["entries.rows"] = picks, np.array(top.shape[1])
+        arrays["entries.top"] = np.take_along_axis(top, picks, 1)
+        arrays["entries.bottom"] = np.take_along_axis(bottom, picks, 1)
+
+
+def _arrays(record: Any, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
+    for field in fields(record):
+        value = getattr(record, field.name)
+        if not is_dataclass(value):
+            yield prefix + field.name, np.asarray(value, order="C")
+        elif not isinstance(value, Outline):
+            yield from _arrays(value, f"{prefix}{field.name}.")
+
+
+def _state(arrays: Mapping[str, np.ndarray], header: dict[str, Any], version: int) -> State:
+    """A blank state of the same outline shows what type and shape each array must have."""
+    layout, limits = header["layout"], header["limits"]
     outline = Outline(
-        layout=layout,
+        layout=Layout(tail=tuple(layout["tail"]), exclusive=layout["exclusive"]),
         shapes={limit["name"]: tuple(limit["shape"]) for limit in limits},
         names={limit["name"]: limit["names"] and tuple(limit["names"]) for limit in limits},
     )
-    sizes = {"2": 2, "decisions": layout.shape[0], "actions": layout.shape[1]}
-    sizes |= {"entries": sum(outline.sizes), "rows": len(saved["row_prices"])}
 
-    def arrays(keys: dict[str, str], prefix: str = "") -> dict[str, Any]:
-        found, known = {}, sizes | {"cases": len(saved.get(f"{prefix}ages", ()))}
-        for key, dimensions in keys.items():
-            tensor, shape = saved[prefix + key], tuple(known[name] for name in dimensions.split())
-            dtype = torch.bool if key in _FLAGS else torch.float64
-            if (tensor.shape, tensor.dtype) != (shape, dtype):
-                raise ValueError(f"{prefix}{key} must be {dtype}, of shape {shape}")
-            found[key] = tensor.numpy(force=True).copy()
-        return found
+    def filled(blank: Any, prefix: str = "") -> Any:
+        found = {}
+        for field in fields(blank):
+            key, value = prefix + field.name, getattr(blank, field.name)
+            if isinstance(value, Outline) or (version == 1 and key in _NEW_IN_2):
+                continue
+            if is_dataclass(value):
+                found[field.name] = filled(value, f"{key}.")
+                continue
+            like, array = np.asarray(value), arrays[key]
+            shape = like.shape if like.size else (len(arrays[f"{prefix}ages"]), *like.shape[1:])
+            if (array.shape, array.dtype) != (shape, like.dtype):
+                raise ValueError(f"{key} must be torch.{like.dtype}, of shape {shape}")
+            found[field.name] = array if shape else array.item()
+        return replace(blank, **found)
 
-    def window(name: str) -> Window:
-        return Window(**{part: Cases(**arrays(_CASES, f"{name}.{part}.")) for part in _PARTS})
-
-    return State(
-        outline=outline,
-        served=window("served"),
-        labelled=window("labelled"),
-        **{name: kind(**arrays(keys, f"{name}.")) for name, (kind, keys) in _RECORDS.items()},
-        **arrays(_ARRAYS),
-        **{key: header["counts"][key] for key in _COUNTS},
-    )
+    size, most = sum(outline.sizes), arrays["entries.picks"].shape[1]
+    return filled(State.first(outline, Entries.blank(size, most, len(arrays["row_prices"]))))

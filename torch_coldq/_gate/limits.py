@@ -11,8 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import spans
 from .._predictions.actions import Table
 from .._reading import DEFAULT_NAME, Reading, Spec
+from ..constraint import _Mix
 from .columns import LABELS, WEIGHTS, Signature, share_out
 from .probe import Probe
 from .records import Cases, Entries
@@ -51,6 +53,8 @@ class Batch:
     entries: Entries
     cases: Cases
     per_case: np.ndarray  # the entries that are means over all the cases alike
+    costed: np.ndarray  # the rows of the limits that were given `costs`
+    groups: list[str | None]  # the name of each row's group
 
 
 def signatures(limits: Limits) -> dict[str, Signature]:
@@ -74,12 +78,15 @@ def read_batch(
     numbers: np.ndarray,
     columns: Mapping[str, Any],
     outline: Outline | None,
+    weighted: bool,
 ) -> Batch:
     """With labels among the columns, the effects are the true ones.
 
     Args:
         numbers: The logits, on the host.
         outline: As earlier batches had it. The limits keep its order, however they are listed.
+        weighted: The cases had their sample weights when they were served, and so were priced
+            in those units.
     """
     known = signatures(limits)
     if outline and known.keys() == outline.shapes.keys():
@@ -93,18 +100,20 @@ def read_batch(
         ]
         if not outline and layout.width > 1:
             layout = replace(layout, exclusive=_are_classes(probes, known))
-        specs, tables, costs = {}, [], []
+        specs, tables, costs, groups = {}, [], [], list[str | None]()
         for probe in probes:
             probe, signature = replace(probe, layout=layout), known[probe.name]
             if signature.late:
                 reading, table = _first_that_fits(probe, signature, _with_any_labels)
             else:
-                reading, table = probe.table()
+                reading, table = (probe if weighted else _unweighted(probe, signature)).table()
             costs.append(table.effects)
             if signature.late and LABELS in columns:
                 reading, table = probe.table()
             specs[probe.name] = reading.spec
             tables.append(table)
+            names = reading.source.actions and reading.source.actions.groups or [None]
+            groups += names * (reading.spec.rows // len(names))
     sizes = [spec.size for spec in specs.values()]
     return Batch(
         outline=Outline(
@@ -112,7 +121,7 @@ def read_batch(
             shapes={name: spec.shape for name, spec in specs.items()},
             names={name: spec.names for name, spec in specs.items()},
         ),
-        entries=_entries(list(specs.values()), np.repeat([s.late for s in known.values()], sizes)),
+        entries=_entries(specs, known),
         cases=Cases(
             scores=layout.scores(numbers),
             effects=np.concatenate([table.effects for table in tables], -1),
@@ -121,6 +130,8 @@ def read_batch(
             ages=np.full(len(numbers), len(numbers) / 2),
         ),
         per_case=np.repeat([t.everyone and (t.weights == 1).all() for t in tables], sizes),
+        costed=np.repeat(["costs" in shares[n] for n in specs], [s.rows for s in specs.values()]),
+        groups=groups,
     )
 
 
@@ -180,10 +191,7 @@ def _first_that_fits(probe: Probe, signature: Signature, attempt: Callable[..., 
     """Try made-up labels of each usual shape and type, as there may have been no real ones yet."""
     layout, count, errors = probe.layout, len(probe.logits), []
     device = "cpu" if signature.ready_made else probe.like.device
-    # A weight that comes with the labels is unknown when a case is served.
-    columns = {name: values for name, values in probe.columns.items() if name != WEIGHTS}
-    if WEIGHTS in signature.required:
-        columns[WEIGHTS] = torch.ones(count, device=device)
+    columns = _unweighted(probe, signature).columns
 
     def labelled(shape: tuple[int, ...], dtype: torch.dtype, kinds: int, shift: int) -> Probe:
         labels = (torch.arange(shift, shift + count, device=device) % kinds).to(dtype)
@@ -203,13 +211,30 @@ def _first_that_fits(probe: Probe, signature: Signature, attempt: Callable[..., 
     raise errors[0]
 
 
-def _entries(specs: list[Spec], late: np.ndarray) -> Entries:
-    top, bottom = np.zeros((2, len(late), sum(spec.rows for spec in specs)))
-    entry = row = 0
-    for spec in specs:
-        block = slice(entry, entry := entry + spec.size), slice(row, row := row + spec.rows)
-        top[block] = np.eye(spec.size) if spec.mix is None else spec.mix.top
-        if spec.mix is not None and spec.mix.is_ratio:
-            bottom[block] = spec.mix.bottom
-    limits = np.concatenate([spec.limits for spec in specs], 1)
-    return Entries(top=top, bottom=bottom, limits=limits, late=late)
+def _unweighted(probe: Probe, signature: Signature) -> Probe:
+    """A weight that comes with the labels is unknown when a case is served."""
+    columns = {name: values for name, values in probe.columns.items() if name != WEIGHTS}
+    if WEIGHTS in signature.required:
+        columns[WEIGHTS] = torch.ones(len(probe.logits), device=probe.like.device)
+    return replace(probe, columns=columns)
+
+
+def _entries(specs: Mapping[str, Spec], known: Mapping[str, Signature]) -> Entries:
+    mixes = {name: spec.mix or _Mix.identity(spec.size) for name, spec in specs.items()}
+    places = spans((name, spec.size) for name, spec in specs.items())
+    rows = spans((name, spec.rows) for name, spec in specs.items())
+    entries = Entries.blank(
+        size=sum(spec.size for spec in specs.values()),
+        most=max(mix.picks.shape[1] for mix in mixes.values()),
+        rows=sum(spec.rows for spec in specs.values()),
+    )
+    for name, mix in mixes.items():
+        block = places[name], slice(mix.picks.shape[1])
+        entries.picks[block], entries.top[block] = rows[name].start + mix.picks, mix.numerator
+        entries.limits[:, places[name]] = specs[name].limits
+        entries.late[places[name]] = known[name].late
+        if mix.denominator is not None:
+            entries.bottom[block] = mix.denominator
+            if not np.isposinf(specs[name].limits[1]).all():
+                raise ValueError(f"limit {name!r} is a ratio, so a gate can hold only its floor")
+    return entries

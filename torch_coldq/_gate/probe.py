@@ -7,6 +7,8 @@ the table that is found must then explain what the function gives for other logi
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -44,14 +46,14 @@ class Probe:
 
     def is_exclusive(self) -> bool:
         """Whether the limit reads the columns as classes, which adding to them all leaves alone."""
-        real = self._read(self.logits)
+        real = self._read(self.logits.clip(-_SURE))
         if real.source.ndim:
             return real.source.axis is not None
         low, high = (self._read(np.full_like(self.logits, logit)) for logit in (-_SURE, _SURE))
         return np.allclose(low.figure, high.figure)
 
     def table(self) -> tuple[Reading, Table]:
-        logits = self.logits
+        logits = self.logits.clip(-_SURE)
         if not self.ready_made:  # A function may settle ties in its own way, so none are left.
             logits = logits + 1e-7 * self._sure(self.layout.scores(logits).argmax(2))
         given = self._call(logits)
@@ -79,17 +81,10 @@ class Probe:
         """The ways that take the fewest calls come first."""
         count, decisions, actions = self.shape
         if count * decisions * (actions - 1) > 2:
-            with suppress(RuntimeError, TypeError, ValueError, IndexError):  # vmap cannot run all
-                yield self._by_vmap(real.spec.rows)
-            if real.value.requires_grad:
-                yield self._by_gradient()
-            kinds = np.zeros(count, int)  # Cases of one kind have the same value in every column.
-            for values in self.columns.values():
-                values = to_host(values) if isinstance(values, Tensor) else as_array(values)
-                for column in values.reshape(count, -1).T if values.shape[:1] == (count,) else ():
-                    codes = np.unique(column.astype(str), return_inverse=True)[1]
-                    kinds = np.unique(kinds * count + codes, return_inverse=True)[1]
-            yield self._by_trial(kinds)
+            for way in (partial(self._by_vmap, real.spec.rows), self._by_gradient, self._by_kind):
+                # Not every function runs under vmap, or has a gradient.
+                with suppress(RuntimeError, TypeError, ValueError, IndexError):
+                    yield way()
         yield self._by_trial(np.arange(count))
 
     def _by_vmap(self, rows: int) -> Table:
@@ -100,19 +95,21 @@ class Probe:
 
         def alone(logits: Tensor, columns: dict[str, Tensor]) -> Tensor:
             given = self.function(logits, **self.columns | columns)
-            given = given if isinstance(given, Constraint) else Constraint(given)
-            figure = given.value if given.measured is None else given.measured
-            weight = torch.ones_like(given.value) * (1 if given.weight is None else given.weight)
+            limit: Any = given if isinstance(given, Constraint) else Constraint(given)
+            figure = limit.value if limit.measured is None else limit.measured
+            weight = torch.ones_like(limit.value) * (1 if limit.weight is None else limit.weight)
             return torch.stack([(weight * figure).where(weight > 0, 0), weight]).reshape(2, rows)
 
-        effects = np.zeros((*self.shape, rows))
-        for decision, action in [(0, 0), *np.argwhere(np.ones((decisions, choices - 1))) + (0, 1)]:
+        def sums_and_weights(decision: int, action: int) -> np.ndarray:
             actions = np.tile(action * (np.arange(decisions) == decision), (count, 1))
-            found = to_host(torch.vmap(alone)(self._tensor(self._sure(actions))[:, None], own))
-            if not action:
-                base = found[:, 0]
-            effects[:, decision, action] = found[:, 0] - base
-        return Table(effects=effects + base[:, None, None] / decisions, weights=found[:, 1])
+            logits = self._tensor(self._sure(actions))[:, None]
+            return to_host(torch.vmap(alone, out_dims=1)(logits, own))
+
+        effects = np.zeros((*self.shape, rows))
+        base, weights = sums_and_weights(0, 0)
+        for decision, action in product(range(decisions), range(1, choices)):
+            effects[:, decision, action] = sums_and_weights(decision, action)[0] - base
+        return Table(effects=effects + base[:, None, None] / decisions, weights=weights)
 
     def _by_gradient(self) -> Table:
         """At logits of 0, the slope of a mean of probabilities is in proportion to each effect."""
@@ -129,6 +126,17 @@ class Probe:
         expected = np.take_along_axis(effects, actions[..., None, None], 2).sum((0, 1, 2))
         scale = divide((moved.figure - base.figure) * base.weight @ expected, expected @ expected)
         return _from_changes(base, effects * scale)
+
+    def _by_kind(self) -> Table:
+        """Cases that have the same value in every column are taken to cost the same."""
+        count = len(self.logits)
+        kinds = np.zeros(count, int)
+        for values in self.columns.values():
+            values = to_host(values) if isinstance(values, Tensor) else as_array(values)
+            for column in values.reshape(count, -1).T if values.shape[:1] == (count,) else ():
+                codes = np.unique(column, return_inverse=True)[1]
+                kinds = np.unique(kinds * count + codes, return_inverse=True)[1]
+        return self._by_trial(kinds)
 
     def _by_trial(self, kinds: np.ndarray) -> Table:
         """Each action is tried for all the cases of one kind at once."""
@@ -199,8 +207,7 @@ class Probe:
         return self._checked(self._call(logits))
 
     def _call(self, logits: np.ndarray | Tensor) -> Any:
-        if isinstance(logits, np.ndarray):
-            logits = self._tensor(logits).requires_grad_(not self.ready_made).clone()
+        logits = logits if isinstance(logits, Tensor) else self._tensor(logits)
         return self.function(logits, **self.columns)
 
     def _checked(self, given: Any) -> Reading:

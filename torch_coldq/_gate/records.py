@@ -8,7 +8,7 @@ and all their entries, are laid end to end.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,6 +46,11 @@ class Cases:
     weights: np.ndarray  # (cases, rows)
     ages: np.ndarray  # in cases, and equal within a batch
 
+    @classmethod
+    def empty(cls, decisions: int, actions: int, rows: int) -> "Cases":
+        effects = np.zeros((0, decisions, actions, rows))
+        return cls(effects[..., 0], effects, effects, effects[:, 0, 0], np.zeros(0))
+
     def __len__(self) -> int:
         return len(self.scores)
 
@@ -64,6 +69,11 @@ class Cases:
             ages=np.concatenate([self.ages + len(later), later.ages]),
         )
 
+    def priced(self, row_prices: np.ndarray) -> np.ndarray:
+        """The scores less the prices of what each action costs."""
+        charges = np.dot(self.costs.reshape(-1, len(row_prices)), row_prices)
+        return self.scores - charges.reshape(self.scores.shape)
+
     def sums(self, actions: np.ndarray) -> Sums:
         effects = picked(self.effects.reshape(-1, *self.effects.shape[2:]), actions.ravel())
         return Sums(effects=effects.sum(0), weights=self.weights.sum(0))
@@ -76,9 +86,10 @@ class Window:
     cases: Cases
     waiting: Cases
 
-    @classmethod
-    def empty(cls, like: Cases) -> "Window":
-        return cls(cases=like[np.arange(0)], waiting=like[np.arange(0)])
+    @property
+    def capacity(self) -> int:
+        decisions, actions, rows = self.cases.effects.shape[1:]
+        return max(min(LONGEST, _MOST_EFFECTS // (actions * rows)) // decisions, _SHORTEST)
 
     def add(self, cases: Cases) -> "Window":
         return Window(cases=self.cases, waiting=self.waiting.then(cases))
@@ -86,28 +97,53 @@ class Window:
     def merged(self) -> "Window":
         if not len(self.waiting):
             return self
-        decisions, size = self.waiting.scores.shape[1], self.waiting.effects[0].size
-        most = max(min(LONGEST // decisions, _MOST_EFFECTS // size), _SHORTEST)
-        cases = self.cases.then(self.waiting[-most:])[-most:]
+        cases = self.cases.then(self.waiting[-self.capacity :])[-self.capacity :]
         return Window(cases=cases, waiting=self.waiting[np.arange(0)])
+
+
+class Matrix(NamedTuple):
+    """A sparse matrix of shape (entries, rows), so that work grows only in step with the groups."""
+
+    picks: np.ndarray  # (entries, a few): the rows that each entry is made from
+    factors: np.ndarray
+
+    def some(self, entries: Any) -> "Matrix":
+        return Matrix(self.picks[entries], self.factors[entries])
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        """From (..., rows) to (..., entries)."""
+        total = values.take(self.picks[..., 0], -1) * self.factors[..., 0]
+        for place in range(1, self.picks.shape[-1]):
+            total += values.take(self.picks[..., place], -1) * self.factors[..., place]
+        return total
+
+    def along(self, effects: np.ndarray) -> np.ndarray:
+        """From (cases, decisions, actions, rows) to (all the decisions, actions, entries)."""
+        return self.times(effects.reshape(-1, *effects.shape[2:]))
+
+    def on_rows(self, prices: np.ndarray, rows: int) -> np.ndarray:
+        return np.bincount(self.picks.ravel(), (prices[:, None] * self.factors).ravel(), rows)
 
 
 @dataclass(frozen=True)
 class Entries:
-    """Each entry is top @ means, or for a ratio that over bottom @ means."""
+    """Each entry is a sum of `top` times some rows' means, divided for a ratio by `bottom`'s."""
 
-    top: np.ndarray  # (entries, rows)
+    picks: np.ndarray  # (entries, a few): those rows. A place that is not needed has factors of 0
+    top: np.ndarray
     bottom: np.ndarray
     limits: np.ndarray  # (2, entries): lower, then upper
     late: np.ndarray  # it needs labels
+    rows: int
+
+    @classmethod
+    def blank(cls, size: int, most: int, rows: int) -> "Entries":
+        top, bottom = np.zeros((2, size, most))
+        return cls(top.astype(int), top, bottom, np.zeros((2, size)), np.zeros(size, bool), rows)
 
     def __getitem__(self, numbers: np.ndarray) -> "Entries":
-        return Entries(
-            top=self.top[numbers],
-            bottom=self.bottom[numbers],
-            limits=self.limits[:, numbers],
-            late=self.late[numbers],
-        )
+        arrays = {key: getattr(self, key)[numbers] for key in ("picks", "top", "bottom", "late")}
+        return replace(self, limits=self.limits[:, numbers], **arrays)
 
     @cached_property
     def ratio(self) -> np.ndarray:
@@ -115,7 +151,6 @@ class Entries:
 
     @cached_property
     def used(self) -> np.ndarray:
-        """Which rows each entry is made from."""
         return (self.top != 0) | (self.bottom != 0)
 
     @cached_property
@@ -125,7 +160,7 @@ class Entries:
 
     @cached_property
     def late_rows(self) -> np.ndarray:
-        return self.late @ self.used
+        return Matrix(self.picks, self.used).on_rows(self.late, self.rows) > 0
 
     @cached_property
     def bounds(self) -> np.ndarray:
@@ -145,29 +180,33 @@ class Entries:
     def linear(self) -> np.ndarray:
         return self.top - np.where(self.ratio, self.limits[0], 0)[:, None] * self.bottom
 
+    def using(self, rows: np.ndarray) -> np.ndarray:
+        """The entries that are made from any of the marked rows."""
+        return (rows[self.picks] & self.used).any(1)
+
     def figures(self, sums: Sums) -> np.ndarray:
         """In the units of the limits. NaN where a row has had no case."""
-        means = divide(sums.effects, sums.weights)
-        figures = np.where(
-            self.ratio, divide(self.top @ means, self.bottom @ means), self.top @ means
-        )
-        return np.where(self.used @ (sums.weights == 0), np.nan, figures)
+        means = divide(sums.effects, sums.weights)[self.picks]
+        top, bottom = (self.top * means).sum(1), (self.bottom * means).sum(1)
+        figures = np.where(self.ratio, divide(top, bottom), top)
+        return np.where(self.using(sums.weights == 0), np.nan, figures)
 
-    def scaled(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def scaled(self, weights: np.ndarray) -> tuple[np.ndarray, Matrix]:
         """The weight behind each entry, and the matrix from rows' sums to the entries' totals.
 
         A total is the linear form times that weight: for a mean, simply its sum. `weights` has
-        one for each row, or for each entry and row.
+        one for each row, or the shape of `picks`.
         """
+        weights = weights[self.picks] if weights.ndim == 1 else weights
         inverse = self.used / np.maximum(weights, 1e-200)
         total = inverse.sum(1)
         weight = (total < 1e150) / total  # 0 if a row has had no case
-        return weight, self.linear * inverse * weight[:, None]
+        return weight, Matrix(self.picks, self.linear * inverse * weight[:, None])
 
     def excess(self, sums: Sums) -> np.ndarray:
         """How far each total is beyond each bound, of shape (2, entries). 0 with no bound."""
         weight, matrix = self.scaled(sums.weights)
-        return (matrix @ sums.effects - self.finite_bounds * weight) * self.signs
+        return (matrix.times(sums.effects) - self.finite_bounds * weight) * self.signs
 
 
 def picked(values: np.ndarray, actions: np.ndarray) -> np.ndarray:
@@ -179,9 +218,3 @@ def extremes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From (decisions, actions, ...), the least and the most. NumPy is slow along a short axis."""
     by_action = np.ascontiguousarray(values.swapaxes(0, 1))
     return by_action.min(0), by_action.max(0)
-
-
-def along(effects: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """From (..., actions, rows), to (decisions, actions) and each of the matrix's lines."""
-    actions, rows = effects.shape[-2:]
-    return np.dot(effects.reshape(-1, rows), matrix.T).reshape(-1, actions, *matrix.shape[:-1])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from .._arrays import spans
 from .._tables import _scalars, _table
-from .state import Clock, State, budget_left, next_period
+from .state import Clock, State, budget_left, worst_period
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,21 @@ class GateReport(dict[str, Served]):
         """The finite figures as {"served/name/field": float}, for a logger."""
         return _scalars(prefix, self, _KEYS, lambda _, number: math.isfinite(number))
 
+    def to_records(self) -> list[dict[str, Any]]:
+        """A dict for each entry, fit for strict JSON and for `pandas.DataFrame`.
+
+        The keys are constraint, entry and the fields of `Served`. What is not finite is None.
+        """
+        records = []
+        for name, served in self.items():
+            lines = torch.stack([getattr(served, key).flatten() for key in _KEYS], 1).tolist()
+            unnamed = [None] if len(lines) == 1 else map(str, range(len(lines)))
+            for entry, line in zip(self.names.get(name, unnamed), lines, strict=True):
+                figures = [number if math.isfinite(number) else None for number in line]
+                own = dict(zip(_KEYS, figures, strict=True))
+                records.append({"constraint": name, "entry": entry} | own)
+        return records
+
     def __repr__(self) -> str:
         keys = [k for k in _KEYS if any(getattr(s, k).isfinite().any() for s in self.values())]
         cells = {}
@@ -71,13 +87,13 @@ def summarise(state: State | None, clock: Clock) -> GateReport:
     if state is None:
         return report
     entries, none = state.entries, np.full(len(state.prices), np.nan)
-    hard = ~entries.late & bool(clock.length)
+    hard = state.hard(clock)
     budgeted = hard & entries.plain & np.isfinite(entries.limits[1])
     columns = {
         "lower": entries.limits[0],
         "upper": entries.limits[1],
         "this_period": entries.figures(state.period) if clock.length else none,
-        "worst_period": (next_period(state) if clock.full else state).worst,
+        "worst_period": worst_period(state)[0] if clock.full else state.worst,
         "stream": entries.figures(state.stream),
         "budget_left": np.where(budgeted, budget_left(state, clock)[1], none),
         "debt": np.where(

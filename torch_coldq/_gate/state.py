@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._arrays import SIGNS
-from . import prices
+from . import forecast, prices
 from .budget import keep_within
+from .feedback import Coverage
 from .limits import Batch, Outline
 from .records import LONGEST, Cases, Entries, Sums, Window
 
@@ -17,8 +18,9 @@ _TIE = 1e-7  # costs differ by up to this share, so that a price can part equal 
 
 @dataclass(frozen=True)
 class Clock:
+    period: int  # as the gate was made, or 0 for None
     length: int  # the cases in this period, or 0 with no period
-    automatic: bool  # the period ends by its count, and not at `begin`
+    automatic: bool = True  # the period ends by its count, and not at `begin`
     seen: int = 0  # in this period
 
     @property
@@ -42,19 +44,21 @@ class State:
     forgiven: np.ndarray  # the entries whose debt has reached its upper bound
     prices: np.ndarray
     row_prices: np.ndarray
-    served_count: int
-    labelled_count: int
-    outdated: bool  # the prices must be chosen afresh
+    served_count: int = 0
+    labelled_count: int = 0
+    outdated: bool = True  # the prices must be chosen afresh
+    weighted: bool = False  # the latest cases were served with sample weights
 
     @classmethod
-    def first(cls, batch: Batch) -> "State":
-        size, rows = batch.entries.top.shape
+    def first(cls, outline: Outline, entries: Entries) -> "State":
+        size, rows = len(entries.late), entries.rows
+        none = Cases.empty(*outline.layout.shape, rows)
         return cls(
-            outline=batch.outline,
-            entries=batch.entries,
-            per_case=batch.per_case,
-            served=Window.empty(batch.cases),
-            labelled=Window.empty(batch.cases),
+            outline=outline,
+            entries=entries,
+            per_case=np.ones(size, bool),
+            served=Window(none, none),
+            labelled=Window(none, none),
             stream=Sums.empty(rows),
             period=Sums.empty(rows),
             rebounded=np.zeros(size, bool),
@@ -64,26 +68,40 @@ class State:
             forgiven=np.zeros(size, bool),
             prices=np.zeros(size),
             row_prices=np.zeros(rows),
-            served_count=0,
-            labelled_count=0,
-            outdated=True,
         )
 
     @property
     def outstanding(self) -> int:
         return max(self.served_count - self.labelled_count, 0)
 
+    def hard(self, clock: Clock) -> np.ndarray:
+        """The entries that must hold in every period."""
+        return ~self.entries.late & bool(clock.length)
+
+
+@dataclass(frozen=True)
+class Memory:
+    """All that a gate keeps. A call builds a new one, and swaps it in when nothing can fail."""
+
+    clock: Clock
+    state: State | None = None  # until the first cases
+    coverage: Coverage = Coverage()
+    warned: frozenset[str] = frozenset()
+
+    @property
+    def outline(self) -> Outline | None:
+        return None if self.state is None else self.state.outline
+
 
 def admit(state: State | None, batch: Batch) -> State:
     """With the batch's bounds, if its limits are otherwise the same."""
     if state is None:
-        return State.first(batch)
+        return State.first(batch.outline, batch.entries)
     old, new = state.entries, batch.entries
     if old is new:
         return state
-    if state.outline != batch.outline or not (
-        np.array_equal(old.top, new.top) and np.array_equal(old.late, new.late)
-    ):
+    forms = [np.sort(entries.top * (1 + entries.picks)).tolist() for entries in (old, new)]
+    if state.outline != batch.outline or forms[0] != forms[1] or (old.late != new.late).any():
         raise ValueError(
             f"the limits have changed from {state.outline} to {batch.outline}. Only bounds may "
             "change. Give the same columns each time, and list all the groups in num_groups or "
@@ -97,65 +115,72 @@ def admit(state: State | None, batch: Batch) -> State:
 
 def serve(state: State, batch: Batch, clock: Clock) -> tuple[State, np.ndarray, np.ndarray]:
     """The new state, the priced scores, and the actions. The batch lies within one period."""
-    cases, served = _untied(batch.cases, state.served_count), state.served
-    remaining = max(clock.length - clock.seen - len(cases), 0) if clock.length else None
+    cases = _untied(batch.cases, state.served_count)
+    count, remaining = state.served_count + len(cases), clock.length - clock.seen - len(cases)
+    remaining = max(remaining, 0)
+    state = replace(
+        state,
+        per_case=state.per_case & batch.per_case,
+        served=state.served.add(cases),
+        served_count=count,
+    )
     # Prices are chosen afresh more often while cases are few, and as the period runs out.
-    patience = min(_STALE, len(served.cases) / 4, _STALE if remaining is None else remaining / 4)
-    served = served.add(cases)
-    if state.outdated or len(served.waiting) >= patience:
-        served = served.merged()
-        state = _repriced(state, served.cases, cases, remaining)
-    scores = cases.scores - cases.costs @ state.row_prices
-    per_case = state.per_case & batch.per_case
-    if remaining is None:
-        actions = scores.argmax(2)
-    else:
+    patience = min(_STALE, len(state.served.cases) / 4, remaining / 4 if clock.length else _STALE)
+    hard = state.hard(clock)
+    if state.outdated or len(state.served.waiting) >= patience:
+        state = _repriced(state, cases, hard, remaining, clock.length)
+    scores = cases.priced(state.row_prices)
+    actions = scores.argmax(2)
+    if hard.any():
         actions = keep_within(
             state.entries,
+            hard,
             cases,
             scores,
-            window=served.cases,
+            window=state.served.cases,
             spent=state.period,
-            per_case=per_case,
+            per_case=state.per_case,
             length=clock.length,
             remaining=remaining,
         )
-    sums, count = (
-        cases.sums(actions).only(~state.entries.late_rows),
-        state.served_count + len(cases),
-    )
-    state = _counted(state, sums, clock, served=served, served_count=count, per_case=per_case)
+    state = _counted(state, cases.sums(actions).only(~state.entries.late_rows), ~hard)
     return state, scores, actions
 
 
-def learn(state: State, batch: Batch, actions: np.ndarray, clock: Clock) -> State:
+def learn(state: State, batch: Batch, actions: np.ndarray) -> State:
     """From cases with their labels, and the actions that were served."""
     cases, late = _untied(batch.cases, state.labelled_count), state.entries.late_rows
-    counting = cases[cases.weights[:, late].any(1) | cases.effects[..., late].any((1, 2, 3))]
-    labelled = state.labelled.add(counting.as_one_batch())
+    counts = cases.weights[:, late].any(1) | cases.effects[..., late].any((1, 2, 3))
+    labelled = state.labelled.add(cases[counts].as_one_batch())
     due = len(labelled.waiting) >= _STALE
     return _counted(
         state,
         cases.sums(actions).only(late),
-        clock,
+        state.entries.late,
         labelled=labelled.merged() if due else labelled,
         labelled_count=state.labelled_count + len(cases),
         outdated=state.outdated or due,
     )
 
 
-def next_period(state: State, counts: bool = True) -> State:
-    """Unless it `counts`, what has ended was no period."""
+def worst_period(state: State) -> tuple[np.ndarray, np.ndarray]:
+    """Each entry's worst figure and its excess, with the current period counted as finished."""
     figures = state.entries.figures(state.period)
     excess = (SIGNS * (figures - state.entries.limits)).max(0)
-    worse = (excess > state.worst_excess) & counts
+    worse = excess > state.worst_excess
+    return np.where(worse, figures, state.worst), np.where(worse, excess, state.worst_excess)
+
+
+def next_period(state: State, ended: Clock, counts: bool = True) -> State:
+    """Start a new period. With `counts=False`, leave the last one out of the worst."""
+    worst, worst_excess = worst_period(state) if counts else (state.worst, state.worst_excess)
     return replace(
         state,
-        period=Sums.empty(len(state.row_prices)),
+        period=Sums.empty(state.entries.rows),
         rebounded=np.zeros_like(state.rebounded),
-        worst=np.where(worse, figures, state.worst),
-        worst_excess=np.where(worse, excess, state.worst_excess),
-        debt=state.debt * state.entries.late,
+        worst=worst,
+        worst_excess=worst_excess,
+        debt=state.debt * ~state.hard(ended) * (state.entries.late | ~state.entries.plain),
         outdated=True,
     )
 
@@ -165,42 +190,40 @@ def budget_left(state: State, clock: Clock) -> np.ndarray:
     entries = state.entries
     unseen = (clock.length - clock.seen) * state.per_case
     left = entries.signs * entries.finite_bounds * unseen - entries.excess(state.period)
-    return np.where(entries.signs * ~entries.late, left, np.inf)
+    return np.where(entries.signs * state.hard(clock), left, np.inf)
 
 
-def _repriced(state: State, served: Cases, batch: Cases, remaining: int | None) -> State:
-    entries, labelled, plans = state.entries, state.labelled.merged(), []
+def _repriced(state: State, batch: Cases, hard: np.ndarray, remaining: int, length: int) -> State:
+    entries, labelled, forecasts = state.entries, state.labelled.merged(), []
+    served = state.served.merged()
+    state = replace(state, served=served, labelled=labelled, outdated=False)
     if len(labelled.cases):
         weight = entries.scaled(state.stream.weights)[0]
         waiting = weight * min(state.outstanding, LONGEST) / state.labelled_count
-        plans.append(prices.plan_labelled(entries, labelled.cases, state.debt, waiting))
-    if not entries.late.all():  # last, so that these have the final say
-        debt = state.debt if remaining is None else entries.excess(state.period)
-        plans.append(prices.plan_served(entries, served, batch, debt, remaining))
-    if not plans:
-        return replace(state, outdated=False)
-    debt, forgiven = state.debt.copy(), state.forgiven.copy()
-    for plan in plans:
-        if plan.late or remaining is None:
-            forgiven[plan.numbers] |= (plan.debt < debt[:, plan.numbers]).any(0)
-            debt[:, plan.numbers] = plan.debt
-    chosen, row_prices = prices.solve(plans, state.prices)
-    return replace(
-        state,
-        debt=debt,
-        forgiven=forgiven,
-        prices=chosen,
-        row_prices=row_prices,
-        labelled=labelled,
-        outdated=False,
-    )
+        forecasts.append(forecast.of_labelled(entries, labelled.cases, waiting))
+    queued = ~hard & ~entries.late
+    if queued.any():
+        forecasts.append(forecast.of_served(entries, queued, served.cases, batch, 0, 0))
+    if hard.any():  # These come last, so that they have the final say.
+        recent = forecast.of_served(entries, hard, served.cases, batch, remaining, length)
+        forecasts.append(recent)
+    if not forecasts:
+        return state
+    due = np.where(hard, entries.excess(state.period), state.debt)
+    plans = [prices.plan(some, due) for some in forecasts]
+    chosen = prices.solve(plans, state.prices)
+    debt = state.debt.copy()
+    for plan in plans[: len(plans) - int(hard.any())]:
+        debt[:, plan.numbers] = plan.debt
+    forgiven = state.forgiven | (debt < state.debt).any(0)
+    row_prices = prices.on_rows(plans, chosen)
+    return replace(state, debt=debt, forgiven=forgiven, prices=chosen, row_prices=row_prices)
 
 
-def _counted(state: State, sums: Sums, clock: Clock, **changes: Any) -> State:
+def _counted(state: State, sums: Sums, queued: np.ndarray, **changes: Any) -> State:
     """A gap's debt follows the gap of the whole stream, which is no sum over batches."""
-    entries, stream = state.entries, state.stream + sums
-    debt, queued = state.debt, entries.late | (not clock.length)
-    if (queued & (entries.used @ (sums.weights > 0))).any():
+    entries, stream, debt = state.entries, state.stream + sums, state.debt
+    if (queued & entries.using(sums.weights > 0)).any():
         debt = debt + queued * (entries.excess(stream) - entries.excess(state.stream))
     return replace(state, stream=stream, period=state.period + sums, debt=debt, **changes)
 

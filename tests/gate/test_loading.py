@@ -1,0 +1,92 @@
+"""A gate through the usual loaders, and whose period wins."""
+
+from functools import partial
+
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from safetensors.torch import load_model, save_model
+from serving import same, serve
+from torch.distributed.checkpoint.state_dict import get_model_state_dict, set_model_state_dict
+from transformers import PreTrainedConfig, PreTrainedModel
+
+from torch_coldq import ConstraintWarning, Gate, budgets
+
+CAP = partial(budgets.positive_rate, bound=0.1)
+
+
+class Config(PreTrainedConfig):
+    model_type = "gated"
+
+
+class Model(PreTrainedModel):
+    config_class = Config
+
+    def __init__(self, config):
+        super().__init__(config)
+        self.layer, self.gate = torch.nn.Linear(4, 1), Gate(CAP, period=100)
+        self.post_init()
+
+
+def pretrained(model, folder):
+    model.save_pretrained(folder)
+    return Model.from_pretrained(folder, dtype=torch.bfloat16)
+
+
+def distributed(model, folder, save=dcp.save):
+    save({"model": get_model_state_dict(model)}, checkpoint_id=folder)
+    fresh = Model(Config())
+    state = {"model": get_model_state_dict(fresh)}
+    dcp.load(state, checkpoint_id=folder)
+    set_model_state_dict(fresh, state["model"])
+    return fresh
+
+
+def asynchronous(model, folder):
+    return distributed(model, folder, lambda *a, **k: dcp.async_save(*a, **k).result())
+
+
+def safetensors(model, folder):
+    fresh = Model(Config())
+    save_model(model, folder / "model.safetensors")
+    load_model(fresh, folder / "model.safetensors")
+    return fresh
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("reloaded", [pretrained, distributed, asynchronous, safetensors])
+def test_a_model_with_a_gate_resumes(reloaded, tmp_path):
+    model, scores = Model(Config()), torch.rand(200)
+    model.gate(torch.rand(250))
+    loaded = reloaded(model, tmp_path)
+    assert torch.equal(loaded.gate(scores), model.gate(scores)) and same(loaded.gate, model.gate)
+
+
+def gate_with(period):
+    """A negative period is one by the clock."""
+    gate = Gate(CAP, period=period if period and period > 0 else None)
+    if period and period < 0:
+        gate.begin(-period)
+    return gate
+
+
+@pytest.mark.parametrize("saved", [None, 40, 1000, -1000])
+@pytest.mark.parametrize("own", [100, -100])
+def test_a_gate_keeps_its_own_period(saved, own):
+    old, gate = gate_with(saved), gate_with(own)
+    old(torch.rand(150))
+    if saved == -1000 and own < 0:  # Both are by the clock, so the saved period goes on.
+        gate.load_state_dict(old.state_dict())
+        assert same(gate, old)
+        return
+    with pytest.warns(ConstraintWarning, match="keeps its own of 100"):
+        gate.load_state_dict(old.state_dict())
+    assert gate.report()["constraint"].stream == old.report()["constraint"].stream
+    assert (serve(gate, torch.rand(100) + 1, 20) > 0).sum() == 10
+
+
+def test_a_gate_keeps_its_own_bound():
+    old, gate = Gate(CAP, period=100), Gate(partial(CAP, bound=0.3), period=100)
+    first = old(torch.rand(50)) > 0
+    gate.load_state_dict(old.state_dict())
+    assert first.sum() + (gate(torch.rand(50)) > 0).sum() == 30

@@ -1,0 +1,91 @@
+"""Which of the recent cases stand for those to come, and for how many of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import divide
+from .records import LONGEST, Cases, Entries, extremes
+
+# Spans of time are counted in events, so that they fit any rate. An event is a case with the
+# rarer outcome: a flag under a cap of 1%, or a miss under a floor of 99%.
+_EVENTS = 10  # in a horizon
+_LOOK_BACK = 0.25  # of the rest of a period
+_UNHURRIED = 3  # horizons to repay a debt in, where the batch at hand can be priced exactly
+# Late labels show a price's effect late, so a debt is repaid over these multiples of the delay.
+_DELAYS, _DELAYS_IN_A_BAND = 0.4, 4
+_FORGOTTEN = 30  # memories, after which a case has too small a share to matter
+
+
+@dataclass(frozen=True)
+class Scale:
+    """What decisions can do to each entry, by the recent cases."""
+
+    weight: np.ndarray  # of one case
+    reach: np.ndarray  # from the least figure that they could give to the most
+    room: np.ndarray  # (2, entries): how far inside each bound they could go
+    horizon: np.ndarray  # in cases
+
+    @classmethod
+    def of(cls, entries: Entries, cases: Cases) -> "Scale":
+        weight, matrix = entries.scaled(cases.weights.sum(0))
+        least, most = extremes(matrix.along(cases.effects))
+        ends = divide(np.stack([most.sum(0), least.sum(0)]), weight)
+        room, reach = entries.signs * (entries.finite_bounds - ends), ends[0] - ends[1]
+        rarer = np.where(entries.signs, np.abs(np.minimum(room, reach - room)), np.inf).min(0)
+        spans = most - least
+        worth = divide(spans.sum(0) ** 2, (spans**2).sum(0))  # uneven effects count as fewer cases
+        events = divide(np.minimum(rarer, reach / 2), reach) * worth / len(cases)
+        horizon = _EVENTS / np.maximum(events, _EVENTS / LONGEST)
+        return cls(weight=weight / len(cases), reach=reach, room=room.clip(0), horizon=horizon)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The cases to come, for some of the entries."""
+
+    numbers: np.ndarray  # which entries
+    entries: Entries
+    cases: Cases
+    shares: np.ndarray  # (cases, entries): how many of those to come each case stands for
+    at_hand: int = 0  # The last so many cases are being decided, and also count for themselves.
+    scale: Scale | None = None  # None for a period, whose whole debt is due by its end
+    delay: np.ndarray | float = 0.0  # in cases, until their labels come
+
+
+def of_served(
+    entries: Entries, marked: np.ndarray, window: Cases, batch: Cases, remaining: int, length: int
+) -> Forecast:
+    """For the marked entries, which need no labels: the batch at hand and the cases after it.
+
+    Args:
+        window: The recent cases, which end with the batch.
+        remaining, length: The period's cases after the batch, and in all. Without one, both are 0.
+    """
+    numbers, entries = np.flatnonzero(marked), entries[marked]
+    cases = window if len(window) >= len(batch) else batch
+    scale = Scale.of(entries, cases)
+    if not length:
+        ahead = _UNHURRIED * scale.horizon
+        return Forecast(numbers, entries, *_shares(cases, ahead, ahead), len(batch), scale)
+    memory = np.maximum(scale.horizon, _LOOK_BACK * remaining)
+    cases, shares = _shares(cases, memory, np.array(remaining))
+    return Forecast(numbers, entries, cases, shares, len(batch))
+
+
+def of_labelled(entries: Entries, window: Cases, waiting: np.ndarray) -> Forecast:
+    """For the entries that need labels. `waiting` is the weight of the labels still to come."""
+    numbers, entries = np.flatnonzero(entries.late), entries[entries.late]
+    scale = Scale.of(entries, window)
+    horizon = np.maximum(scale.horizon, 2 * window.ages[-1])  # no less than a batch
+    delay = divide(waiting[numbers], scale.weight)
+    ahead = horizon + delay * np.where(entries.signs.all(0), _DELAYS_IN_A_BAND, _DELAYS)
+    cases, shares = _shares(window, horizon + delay, ahead)
+    return Forecast(numbers, entries, cases, shares, 0, scale, delay)
+
+
+def _shares(cases: Cases, memory: np.ndarray, ahead: np.ndarray) -> tuple[Cases, np.ndarray]:
+    """How many of the cases `ahead` each recent one stands for. The long tail steadies that."""
+    cases = cases[-np.count_nonzero(cases.ages <= cases.ages[-1] + _FORGOTTEN * memory.max()) :]
+    shares = 1 / np.square(memory + cases.ages[:, None])
+    return cases, shares * (ahead / shares.sum(0))
