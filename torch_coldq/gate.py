@@ -15,7 +15,7 @@ from ._gate.columns import LABELS, WEIGHTS
 from ._gate.limits import Limits, signatures
 from ._gate.repeats import read_or_recall
 from ._gate.report import GateReport, Served, summarise
-from ._gate.scores import as_served, check_scores, label_weights
+from ._gate.scores import LOW, as_served, check_scores, label_weights
 from ._gate.state import Clock, Memory, admit, learn, next_period, serve
 
 __all__ = ["Gate", "GateReport", "Served"]
@@ -56,7 +56,8 @@ class Gate(nn.Module):
         served, in training and in evaluation mode.
 
         Args:
-            logits: Of shape (cases,), (cases, labels) or (cases, classes).
+            logits: Of shape (cases,), (cases, labels) or (cases, classes). A score of -inf
+                rules that action out for that case.
             columns: What the limits take besides, such as `costs` or `groups`, but no labels.
         """
         if torch.compiler.is_compiling():  # as a decorator, this would slow the library's import
@@ -83,7 +84,8 @@ class Gate(nn.Module):
             memory = replace(memory, clock=clock, state=state, coverage=coverage)
             parts.append(as_served(scores, actions, batch.outline.layout, logits.dtype))
             found += alarms.out_of_reach(state)
-            found += alarms.overspent(state, clock) if clock.full else []
+            if clock.full or (clock.length and cases.scores.min() <= LOW):
+                found += alarms.overspent(state, clock, ended=clock.full)
         served = torch.cat(parts).to(logits.device)
         self._commit(memory, found)
         return served

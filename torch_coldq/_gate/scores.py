@@ -1,7 +1,7 @@
 """Scores on their way in and out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,11 @@ from .._arrays import LARGEST, to_host
 from .._predictions.batch import as_tensor
 from .._predictions.logits import IGNORED
 from .columns import LABELS, WEIGHTS
+from .records import Cases
+
+# A finite score is a mask if it is below LOW, and a factor of _GAP parts its size from those of the
+# real scores. _LARGE counts as one of those, so that -1e9 is a mask even if it comes first.
+LOW, _GAP, _LARGE = -900, 100, 1e6
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class Layout:
     def scores(self, logits: np.ndarray) -> np.ndarray:
         """For each action, where "no" scores 0."""
         logits = logits.reshape(len(logits), self.width)
-        return logits[:, None] if self.exclusive else logits[..., None] * np.array([0.0, 1.0])
+        return logits[:, None] if self.exclusive else np.where([0, 1], logits[..., None], 0.0)
 
     def logits(self, scores: np.ndarray) -> np.ndarray:
         logits = scores if self.exclusive else scores[..., 1] - scores[..., 0]
@@ -56,13 +61,45 @@ def check_scores(name: str, scores: Tensor, layout: Layout | None) -> np.ndarray
             f"{name} must have shape {(shape[0], *layout.tail)}, as before, got {shape}"
         )
     numbers = to_host(scores)
-    if not (finite := np.abs(numbers) < LARGEST).all():
-        case = np.argwhere(~finite)[0, 0]
+    wrong = ~(numbers < LARGEST)
+    if wrong.any():
+        case = np.argwhere(wrong)[0, 0]
         raise ValueError(
-            f"{name} must be finite, but case {case} has {numbers[case]}. To rule out an action, "
-            "give it a very low score"
+            f"{name} must be finite, but case {case} has {numbers[case]}. Only -inf is allowed, "
+            "which rules an action out"
         )
     return numbers
+
+
+def ruled_out(scores: np.ndarray, recent: np.ndarray) -> np.ndarray:
+    """The actions whose score is -inf, or a mask such as -1e9, far below all the real scores."""
+    if scores.min() > LOW:
+        return np.zeros(scores.shape, bool)
+    barred = np.isneginf(scores)
+    if barred.all(2).any():
+        raise ValueError(
+            "a case has a score of -inf for every class. Leave it out, or add a class for turning "
+            "a case away"
+        )
+    sizes = np.abs(np.concatenate([scores[~barred], recent.ravel(), [_LARGE]]))
+    sizes = np.sort(sizes[sizes > 0])
+    after_a_gap = sizes[1:][(sizes[1:] >= _GAP * sizes[:-1]) & (sizes[1:] >= -LOW)]
+    low = scores <= -after_a_gap.min(initial=np.inf)
+    return barred | (low & ~low.all(2, keepdims=True))
+
+
+def allowed_only(cases: Cases, barred: np.ndarray) -> Cases:
+    """The cases with each barred action made a copy of the best one.
+
+    Prices and budgets then see only what can be served, with no need to know of the mask.
+    """
+    if not barred.any():
+        return cases
+    meanings = np.where(barred, cases.scores.argmax(2)[..., None], np.arange(barred.shape[2]))
+    scores = np.take_along_axis(cases.scores, meanings, 2)
+    effects = np.take_along_axis(cases.effects, meanings[..., None], 2)
+    costs = np.take_along_axis(cases.costs, meanings[..., None], 2)
+    return replace(cases, scores=scores, effects=effects, costs=costs)
 
 
 def as_served(
@@ -72,8 +109,8 @@ def as_served(
 
     That is where a budget overruled a score, or where rounding to `dtype` would.
     """
-    limits = torch.finfo(dtype)
-    numbers = layout.logits(scores).clip(limits.min / 2, limits.max / 2)
+    limits, numbers = torch.finfo(dtype), layout.logits(scores)
+    numbers = np.where(numbers > -np.inf, numbers.clip(limits.min, limits.max / 2), numbers)
     served = torch.from_numpy(numbers).to(dtype)
     numbers = to_host(served).reshape(len(scores), -1)
     wrong = layout.scores(numbers).argmax(2) != actions

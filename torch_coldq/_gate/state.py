@@ -11,6 +11,7 @@ from .budget import keep_within
 from .feedback import Coverage
 from .limits import Batch, Outline
 from .records import LONGEST, Cases, Entries, Sums, Window
+from .scores import allowed_only, ruled_out
 
 _STALE = 16  # cases served at one set of prices
 _TIE = 1e-7  # costs differ by up to this share, so that a price can part equal scores
@@ -115,7 +116,8 @@ def admit(state: State | None, batch: Batch) -> State:
 
 def serve(state: State, batch: Batch, clock: Clock) -> tuple[State, np.ndarray, np.ndarray]:
     """The new state, the priced scores, and the actions. The batch lies within one period."""
-    cases = _untied(batch.cases, state.served_count)
+    barred = ruled_out(batch.cases.scores, state.served.cases.scores)
+    cases = allowed_only(_untied(batch.cases, state.served_count), barred)
     count, remaining = state.served_count + len(cases), clock.length - clock.seen - len(cases)
     remaining = max(remaining, 0)
     state = replace(
@@ -144,6 +146,10 @@ def serve(state: State, batch: Batch, clock: Clock) -> tuple[State, np.ndarray, 
             remaining=remaining,
         )
     state = _counted(state, cases.sums(actions).only(~state.entries.late_rows), ~hard)
+    if barred.any():  # A barred action stood for the best one, and gets its own score back.
+        chose_barred = np.take_along_axis(barred, actions[..., None], 2)[..., 0]
+        actions = np.where(chose_barred, batch.cases.scores.argmax(2), actions)
+        scores = np.where(barred, batch.cases.scores, scores)
     return state, scores, actions
 
 
@@ -151,7 +157,8 @@ def learn(state: State, batch: Batch, actions: np.ndarray) -> State:
     """From cases with their labels, and the actions that were served."""
     cases, late = _untied(batch.cases, state.labelled_count), state.entries.late_rows
     counts = cases.weights[:, late].any(1) | cases.effects[..., late].any((1, 2, 3))
-    labelled = state.labelled.add(cases[counts].as_one_batch())
+    allowed = allowed_only(cases, ruled_out(cases.scores, state.served.cases.scores))
+    labelled = state.labelled.add(allowed[counts].as_one_batch())
     due = len(labelled.waiting) >= _STALE
     return _counted(
         state,
