@@ -84,6 +84,7 @@ class Gate(nn.Module):
             memory = replace(memory, clock=clock, state=state, coverage=coverage)
             parts.append(as_served(scores, actions, batch.outline.layout, logits.dtype))
             found += alarms.out_of_reach(state)
+            found += alarms.rare_groups(state, clock, batch)
             if clock.full or (clock.length and cases.scores.min() <= LOW):
                 found += alarms.overspent(state, clock, ended=clock.full)
         served = torch.cat(parts).to(logits.device)

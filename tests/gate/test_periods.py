@@ -184,3 +184,16 @@ def test_a_budget_that_no_action_keeps_is_named():
     with pytest.warns(ConstraintWarning, match="'bill' was not kept in a period"):
         assert not gate(torch.randn(20, 2)).argmax(1).any()
     assert gate.report()["bill"].worst_period == pytest.approx(2)
+
+
+def test_a_rare_group_is_named_and_held_over_the_stream():
+    groups = torch.tensor([0.6, 0.394, 0.006]).multinomial(9000, replacement=True)
+    scores = (torch.randn(9000) + 0.5 * (groups == 1) - 1.5 * (groups == 2)).sigmoid()
+    ratio = partial(fairness.demographic_parity_ratio, categories=["a", "b", "c"], bound=0.8)
+    gate = Gate({"cap": partial(CAP, bound=0.5), "ratio": ratio}, period=300)
+    with pytest.warns(ConstraintWarning, match=r"groups \['c'\], which are too rare"):
+        acted = (serve(gate, scores, 150, groups=groups) > 0).double()
+    for part, own in zip(acted.split(300), groups.split(300), strict=True):
+        assert 135 <= part.sum() <= 150
+        assert part[own == 0].mean() >= 0.8 * part[own == 1].mean() - 1e-9
+    assert acted[groups == 2].mean() > 0.6 * acted[groups == 1].mean()  # One threshold gives 0.1.

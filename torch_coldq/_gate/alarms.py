@@ -39,6 +39,23 @@ def out_of_reach(state: State) -> Iterator[tuple[str, str]]:
         )
 
 
+def rare_groups(state: State, clock: Clock, batch: Batch) -> Iterator[tuple[str, str]]:
+    """Once a period's worth of cases has shown how often each group comes."""
+    if not 0 < clock.length <= state.served_count or state.entries.plain.all():
+        return
+    entries, rare = state.entries, state.rare_rows(clock) & (state.frequency > 0)
+    owners = np.repeat(list(state.outline.shapes), state.outline.sizes)
+    for name in state.outline.owners(entries.using(rare) & ~entries.plain & ~entries.late):
+        rows = np.unique(entries.picks[entries.used & (owners == name)[:, None]])
+        groups = list(dict.fromkeys(batch.groups[row] for row in rows[rare[rows]]))
+        yield (
+            f"rare:{name}",
+            f"limit {name!r} compares the groups {groups}, which are too rare for a period of "
+            f"{clock.length} cases. Their entries hold over the stream, and not in each period. "
+            "For a limit that holds in each period, merge those groups or give a longer period",
+        )
+
+
 def overspent(state: State, clock: Clock, ended: bool = True) -> Iterator[tuple[str, str]]:
     """Until the period has `ended`, only a budget that no action could refund is lost."""
     weight, matrix = state.entries.scaled(state.period.weights)

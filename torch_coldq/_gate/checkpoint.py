@@ -106,6 +106,8 @@ def _migrate_from_1(arrays: dict[str, np.ndarray], header: dict[str, Any], perio
         arrays["entries.picks"], arrays["entries.rows"] = picks, np.array(top.shape[1])
         arrays["entries.top"] = np.take_along_axis(top, picks, 1)
         arrays["entries.bottom"] = np.take_along_axis(bottom, picks, 1)
+        counted = np.concatenate([arrays[f"served.{p}.weights"] for p in ("cases", "waiting")]) > 0
+        arrays["frequency"] = counted.sum(0) / max(len(counted), 1)
 
 
 def _arrays(record: Any, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:

@@ -15,6 +15,8 @@ from .scores import allowed_only, ruled_out
 
 _STALE = 16  # cases served at one set of prices
 _TIE = 1e-7  # costs differ by up to this share, so that a price can part equal scores
+_RARE_COUNT, _RARE_SHARE = 10, 0.1  # A rare group has fewer of a period's cases than both of these.
+_PERIODS = 5  # A group's frequency is its mean over about this many periods.
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class State:
     outline: Outline
     entries: Entries
     per_case: np.ndarray  # the entries that have been means over all the cases alike
+    frequency: np.ndarray  # the share of the cases that count in each row
     served: Window
     labelled: Window  # only those that count in some limit
     stream: Sums
@@ -58,6 +61,7 @@ class State:
             outline=outline,
             entries=entries,
             per_case=np.ones(size, bool),
+            frequency=np.zeros(rows),
             served=Window(none, none),
             labelled=Window(none, none),
             stream=Sums.empty(rows),
@@ -75,9 +79,18 @@ class State:
     def outstanding(self) -> int:
         return max(self.served_count - self.labelled_count, 0)
 
+    def rare_rows(self, clock: Clock) -> np.ndarray:
+        return (self.frequency * clock.length < _RARE_COUNT) & (self.frequency < _RARE_SHARE)
+
     def hard(self, clock: Clock) -> np.ndarray:
-        """The entries that must hold in every period."""
-        return ~self.entries.late & bool(clock.length)
+        """The entries that must hold in every period. The others hold over the stream.
+
+        One case moves a rare group's rate so far that the other groups could not follow it.
+        """
+        entries = self.entries
+        if not clock.length or entries.plain.all():
+            return ~entries.late & bool(clock.length)
+        return ~entries.late & (entries.plain | ~entries.using(self.rare_rows(clock)))
 
 
 @dataclass(frozen=True)
@@ -120,9 +133,11 @@ def serve(state: State, batch: Batch, clock: Clock) -> tuple[State, np.ndarray, 
     cases = allowed_only(_untied(batch.cases, state.served_count), barred)
     count, remaining = state.served_count + len(cases), clock.length - clock.seen - len(cases)
     remaining = max(remaining, 0)
+    rate = min(len(cases) / min(count, _PERIODS * clock.length or count), 1)
     state = replace(
         state,
         per_case=state.per_case & batch.per_case,
+        frequency=state.frequency + rate * ((cases.weights > 0).mean(0) - state.frequency),
         served=state.served.add(cases),
         served_count=count,
     )
