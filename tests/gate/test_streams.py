@@ -128,6 +128,15 @@ def test_precision_needs_no_other_labels():
     assert found == pytest.approx(0.85, abs=0.02)
 
 
+@pytest.mark.parametrize("period", [None, 1000])
+def test_one_incident_does_not_mute_the_next(period):
+    scores = torch.rand(5000)
+    scores[1500:1800] += 3
+    scores[4300:4310] += 1.5
+    acted = serve(Gate(partial(budgets.positive_rate, bound=0.02), period=period), scores, 50) > 0
+    assert acted[4300:4310].sum() >= 7 and acted.sum() <= 115
+
+
 def test_labels_may_come_before_anything_is_served():
     (scores, labels, _), gate = drifting(2000, shift=0), Gate(RECALL)
     gate.update(scores[:1000], scores[:1000] - 3, labels=labels[:1000])

@@ -1,11 +1,11 @@
 """Which of the recent cases stand for those to come, and for how many of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._arrays import divide
-from .records import LONGEST, Cases, Entries, extremes
+from .records import LONGEST, Cases, Entries, extremes, picked
 
 # Spans of time are counted in events, so that they fit any rate. An event is a case with the
 # rarer outcome: a flag under a cap of 1%, or a miss under a floor of 99%.
@@ -13,8 +13,11 @@ _EVENTS = 10  # in a horizon
 _LOOK_BACK = 0.25  # of the rest of a period
 _UNHURRIED = 3  # horizons to repay a debt in, where the batch at hand can be priced exactly
 # Late labels show a price's effect late, so a debt is repaid over these multiples of the delay.
+# Between two limits an overshoot is an excess too, which calls for more patience.
 _DELAYS, _DELAYS_IN_A_BAND = 0.4, 4
 _FORGOTTEN = 30  # memories, after which a case has too small a share to matter
+# An incident is over once spending has fallen to this share of the forecast, at these log odds.
+_QUIET, _LOG_ODDS = 0.25, 6
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,36 @@ class Forecast:
     at_hand: int = 0  # The last so many cases are being decided, and also count for themselves.
     scale: Scale | None = None  # None for a period, whose whole debt is due by its end
     delay: np.ndarray | float = 0.0  # in cases, until their labels come
+    patience: float = 0.0  # A shorter lull than this, in cases, is not the end of an incident.
+
+    def after_incidents(self, prices: np.ndarray, row_prices: np.ndarray) -> "Forecast":
+        """Without the cases from before a lull, in which these prices would have let few through.
+
+        Cases from an incident would otherwise keep a cap's price high long after its end.
+        """
+        capped = np.flatnonzero((prices[self.numbers] > 0) & self.entries.plain)
+        if not len(capped) or self.patience >= len(self.cases):
+            return self
+        cases, rows, shares = self.cases, self.entries.picks[capped, 0], self.shares[:, capped]
+        effects = cases.effects.take(rows, -1).reshape(-1, cases.scores.shape[2], len(rows))
+        spent = picked(effects, cases.priced(row_prices).argmax(2).ravel()) - extremes(effects)[0]
+        spent = spent.reshape(len(cases), -1, len(rows)).sum(1)
+        weights = cases.weights[:, rows]
+        events = spent * divide(spent.sum(0), np.square(spent).sum(0))
+        expected = weights * divide((shares * events).sum(0), (shares * weights).sum(0))
+        # This is the log-likelihood ratio of a Poisson count, from the newest case backwards.
+        odds = ((1 - _QUIET) * expected + np.log(_QUIET) * events)[::-1].cumsum(0)
+        in_lull = np.arange(len(cases))[::-1, None] <= odds.argmax(0)
+        over = (odds.max(0) > _LOG_ODDS) & (in_lull.sum(0) > self.patience)
+        over &= (shares * events * ~in_lull).sum(0) > _QUIET * (shares * events).sum(0)
+        if not over.any():
+            return self
+        kept = shares * (in_lull | ~over)
+        # The last surge passed, so one in the batch at hand is only half expected to last.
+        kept[len(kept) - self.at_hand :, over] /= 2
+        revised = self.shares.copy()
+        revised[:, capped] = kept * divide(shares.sum(0), kept.sum(0))
+        return replace(self, shares=revised)
 
 
 def of_served(
@@ -69,8 +102,10 @@ def of_served(
         ahead = _UNHURRIED * scale.horizon
         return Forecast(numbers, entries, *_shares(cases, ahead, ahead), len(batch), scale)
     memory = np.maximum(scale.horizon, _LOOK_BACK * remaining)
+    # A period's budget can wait for busy hours to return, so only a long lull ends an incident.
+    patience = remaining + min(length, len(window) / 2)
     cases, shares = _shares(cases, memory, np.array(remaining))
-    return Forecast(numbers, entries, cases, shares, len(batch))
+    return Forecast(numbers, entries, cases, shares, len(batch), patience=patience)
 
 
 def of_labelled(entries: Entries, window: Cases, waiting: np.ndarray) -> Forecast:
@@ -81,7 +116,7 @@ def of_labelled(entries: Entries, window: Cases, waiting: np.ndarray) -> Forecas
     delay = divide(waiting[numbers], scale.weight)
     ahead = horizon + delay * np.where(entries.signs.all(0), _DELAYS_IN_A_BAND, _DELAYS)
     cases, shares = _shares(window, horizon + delay, ahead)
-    return Forecast(numbers, entries, cases, shares, 0, scale, delay)
+    return Forecast(numbers, entries, cases, shares, 0, scale, delay, patience=2 * delay.max())
 
 
 def _shares(cases: Cases, memory: np.ndarray, ahead: np.ndarray) -> tuple[Cases, np.ndarray]:

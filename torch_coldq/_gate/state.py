@@ -234,6 +234,10 @@ def _repriced(state: State, batch: Cases, hard: np.ndarray, remaining: int, leng
     due = np.where(hard, entries.excess(state.period), state.debt)
     plans = [prices.plan(some, due) for some in forecasts]
     chosen = prices.solve(plans, state.prices)
+    revised = [some.after_incidents(chosen, prices.on_rows(plans, chosen)) for some in forecasts]
+    if any(new is not old for new, old in zip(revised, forecasts, strict=True)):
+        plans = [prices.plan(some, due) for some in revised]
+        chosen = prices.solve(plans, chosen)
     debt = state.debt.copy()
     for plan in plans[: len(plans) - int(hard.any())]:
         debt[:, plan.numbers] = plan.debt
