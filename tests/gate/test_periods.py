@@ -197,3 +197,45 @@ def test_a_rare_group_is_named_and_held_over_the_stream():
         assert 135 <= part.sum() <= 150
         assert part[own == 0].mean() >= 0.8 * part[own == 1].mean() - 1e-9
     assert acted[groups == 2].mean() > 0.6 * acted[groups == 1].mean()  # One threshold gives 0.1.
+
+
+HOURS = torch.arange(600) / 600
+SHAPES = {
+    "wave": 1 + (2 * torch.pi * HOURS).sin() / 2,
+    "rise": 0.3 + HOURS,
+    "late peak": 1.0 + ((HOURS - 0.8).abs() < 0.08),
+}
+
+
+def gains(days, by_the_clock=False):
+    """Each day's gain as a share of hindsight's, under a cap of 10%."""
+    gate, found = Gate(CAP, period=None if by_the_clock else days.shape[1]), []
+    for day in days:
+        if by_the_clock:
+            gate.begin(len(day))
+        acted = serve(gate, day, len(day) // 12) > 0
+        assert acted.sum() <= len(day) // 10
+        found.append(day[acted].sum() / day.topk(len(day) // 10).values.sum())
+    return torch.stack(found)
+
+
+@pytest.mark.parametrize(
+    "shape, repeats, by_the_clock",
+    [("wave", 1, False), ("rise", 1, True), ("late peak", 1, False), ("wave", 20, False)],
+)
+def test_a_daily_shape_is_learned_by_the_third_day(shape, repeats, by_the_clock):
+    """With 20 repeats, a day is longer than the gate's memory."""
+    shape = SHAPES[shape].repeat_interleave(repeats)
+    found = gains(torch.rand(3, len(shape)) * shape, by_the_clock)
+    assert found[0] < 0.9 and found[2] > 0.94
+
+
+def test_yesterday_is_not_trusted_where_days_differ():
+    days = torch.rand(4, 600) * torch.stack([SHAPES["wave"], 2 - SHAPES["wave"]] * 2)
+    assert gains(days)[2:].min() > 0.76  # Yesterday's threshold is no guide to the hours.
+
+
+def test_a_day_that_breaks_the_pattern_is_noticed():
+    days = torch.rand(4, 600) * SHAPES["rise"]
+    days[3] += 1  # Yesterday's plan would spend the whole budget on the first hours.
+    assert gains(days)[3] > 0.74

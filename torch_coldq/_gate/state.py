@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import SIGNS
 from . import forecast, prices
 from .budget import keep_within
+from .days import Days
 from .feedback import Coverage
 from .limits import Batch, Outline
 from .records import LONGEST, Cases, Entries, Sums, Window
@@ -39,6 +40,7 @@ class State:
     frequency: np.ndarray  # the share of the cases that count in each row
     served: Window
     labelled: Window  # only those that count in some limit
+    days: Days
     stream: Sums
     period: Sums
     rebounded: np.ndarray  # the entries whose limits changed in this period
@@ -64,6 +66,7 @@ class State:
             frequency=np.zeros(rows),
             served=Window(none, none),
             labelled=Window(none, none),
+            days=Days(Window(none, none), none, np.zeros(rows)),
             stream=Sums.empty(rows),
             period=Sums.empty(rows),
             rebounded=np.zeros(size, bool),
@@ -139,6 +142,7 @@ def serve(state: State, batch: Batch, clock: Clock) -> tuple[State, np.ndarray, 
         per_case=state.per_case & batch.per_case,
         frequency=state.frequency + rate * ((cases.weights > 0).mean(0) - state.frequency),
         served=state.served.add(cases),
+        days=state.days.add(cases, clock.seen, clock.length),
         served_count=count,
     )
     # Prices are chosen afresh more often while cases are few, and as the period runs out.
@@ -198,6 +202,7 @@ def next_period(state: State, ended: Clock, counts: bool = True) -> State:
     worst, worst_excess = worst_period(state) if counts else (state.worst, state.worst_excess)
     return replace(
         state,
+        days=state.days.next(state.entries, state.hard(ended) & counts),
         period=Sums.empty(state.entries.rows),
         rebounded=np.zeros_like(state.rebounded),
         worst=worst,
@@ -217,8 +222,8 @@ def budget_left(state: State, clock: Clock) -> np.ndarray:
 
 def _repriced(state: State, batch: Cases, hard: np.ndarray, remaining: int, length: int) -> State:
     entries, labelled, forecasts = state.entries, state.labelled.merged(), []
-    served = state.served.merged()
-    state = replace(state, served=served, labelled=labelled, outdated=False)
+    served, days = state.served.merged(), replace(state.days, today=state.days.today.merged())
+    state = replace(state, served=served, labelled=labelled, days=days, outdated=False)
     if len(labelled.cases):
         weight = entries.scaled(state.stream.weights)[0]
         waiting = weight * min(state.outstanding, LONGEST) / state.labelled_count
@@ -228,7 +233,7 @@ def _repriced(state: State, batch: Cases, hard: np.ndarray, remaining: int, leng
         forecasts.append(forecast.of_served(entries, queued, served.cases, batch, 0, 0))
     if hard.any():  # These come last, so that they have the final say.
         recent = forecast.of_served(entries, hard, served.cases, batch, remaining, length)
-        forecasts.append(recent)
+        forecasts.append(days.blend(recent, remaining, length))
     if not forecasts:
         return state
     due = np.where(hard, entries.excess(state.period), state.debt)
