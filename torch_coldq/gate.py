@@ -78,12 +78,12 @@ class Gate(nn.Module):
             cases = whole.cases[start : start + room]
             batch, start = replace(whole, cases=cases.as_one_batch()), start + room
             state = replace(admit(state, batch), weighted=columns.get(WEIGHTS) is not None)
-            state, scores, actions = serve(state, batch, clock)
+            state, scores, actions = serve(state, batch, clock, memory.coverage)
             clock = replace(clock, seen=clock.seen + len(cases))
             coverage = memory.coverage.serving(actions)
             memory = replace(memory, clock=clock, state=state, coverage=coverage)
             parts.append(as_served(scores, actions, batch.outline.layout, logits.dtype))
-            found += alarms.out_of_reach(state)
+            found += [*alarms.out_of_reach(state), *alarms.shut(state)]
             found += alarms.rare_groups(state, clock, batch)
             if clock.full or (clock.length and cases.scores.min() <= LOW):
                 found += alarms.overspent(state, clock, ended=clock.full)

@@ -1,6 +1,7 @@
 """A gate through the usual loaders, and whose period wins."""
 
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from transformers import PreTrainedConfig, PreTrainedModel
 from torch_coldq import ConstraintWarning, Gate, budgets
 
 CAP = partial(budgets.positive_rate, bound=0.1)
+CHECKPOINT = Path(__file__).parents[1] / "checkpoints" / "gate-format-2.pt"
 
 
 class Config(PreTrainedConfig):
@@ -60,6 +62,23 @@ def test_a_model_with_a_gate_resumes(reloaded, tmp_path):
     model.gate(torch.rand(250))
     loaded = reloaded(model, tmp_path)
     assert torch.equal(loaded.gate(scores), model.gate(scores)) and same(loaded.gate, model.gate)
+
+
+def test_a_checkpoint_of_format_2_opens():
+    """It was saved a quarter of the way through the fourth day of a rising shape."""
+    saved, gate = torch.load(CHECKPOINT), Gate(CAP, period=200)
+    gate.load_state_dict(saved["state"])
+    assert gate.report().scalars() == pytest.approx(saved["report"])
+    acted = serve(gate, torch.rand(150) + torch.arange(50, 200) / 50, 25) > 0
+    assert acted.sum() == saved["report"]["served/constraint/budget_left"] and not acted[:50].any()
+
+
+@pytest.mark.parametrize("damage", [lambda b: b[:-99], lambda b: b[:0], lambda b: b.roll(1000)])
+def test_damaged_bytes_are_refused(damage):
+    gate, state = Gate(CAP, period=200), torch.load(CHECKPOINT)["state"]
+    with pytest.raises(ValueError, match="damaged"):
+        gate.load_state_dict({key: damage(value) for key, value in state.items()})
+    assert same(gate, Gate(CAP, period=200))
 
 
 def gate_with(period):

@@ -128,6 +128,34 @@ def test_precision_needs_no_other_labels():
     assert found == pytest.approx(0.85, abs=0.02)
 
 
+def alerts_around(spell, batches, delay=0, chances=False):
+    """Only alerts get labels, and those in the spell are all false. Each batch's, and its hits."""
+    logits = 2 * torch.randn(batches, 200) - 2
+    labels = logits.sigmoid().bernoulli()
+    labels[spell] = 0
+    gate, served = Gate(partial(rates.precision, bound=0.8)), torch.zeros(batches, 200)
+    scores = logits.sigmoid() if chances else logits
+    for step in range(batches):
+        served[step] = gate(scores[step])
+        if step >= delay:
+            seen = step - delay, served[step - delay] > 0
+            gate.update(scores[seen], served[seen], labels=labels[seen])
+    return (served > 0).sum(1), (labels * (served > 0)).sum(1)
+
+
+@pytest.mark.filterwarnings("ignore:.*all but shut")
+@pytest.mark.parametrize("delay, chances", [(0, False), (3, False), (0, True)])
+def test_alerts_resume_after_a_spell_of_false_ones(delay, chances):
+    alerts, hits = alerts_around(slice(10, 18), 70, delay, chances)
+    # The cases with a chance above 0.8 are 9 in a batch, and those repay the debt.
+    assert alerts[-15:].sum() > 2 * 15 and hits[-15:].sum() > 0.7 * alerts[-15:].sum()
+
+
+def test_a_gate_that_cannot_reopen_says_so():
+    with pytest.raises(ConstraintWarning, match="all but shut"):
+        alerts_around(slice(10, None), 70)
+
+
 @pytest.mark.parametrize("period", [None, 1000])
 def test_one_incident_does_not_mute_the_next(period):
     scores = torch.rand(5000)

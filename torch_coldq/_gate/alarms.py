@@ -10,6 +10,7 @@ from .state import Clock, State, budget_left
 
 _EVIDENCE = 100  # labelled cases that should have been of those passed over
 _WEIGHTED_EVIDENCE = 1000  # with weights, a few labels may stand for many cases
+_STARVED = 300  # usual actions that a shut gate holds back before it says so
 
 
 def selective_labels(batch: Batch, coverage: Coverage, weighted: bool) -> Iterator[tuple[str, str]]:
@@ -36,6 +37,16 @@ def out_of_reach(state: State) -> Iterator[tuple[str, str]]:
             f"limit {name!r} is so far behind that its debt has reached its bound, and further "
             "excess will not be repaid. No price may be able to meet it, with these scores and "
             "the other limits. Loosen it, or improve the model. report() shows what was served",
+        )
+
+
+def shut(state: State) -> Iterator[tuple[str, str]]:
+    for name in state.outline.owners(state.starved > _STARVED):
+        yield (
+            f"shut:{name}",
+            f"limit {name!r} has kept the gate all but shut for a long time, as the few cases "
+            "that it lets through still miss the limit. It will reopen when they meet it. Check "
+            "the model and the labels, loosen the limit, or label some of the other cases too",
         )
 
 

@@ -22,7 +22,7 @@ from .scores import Layout
 from .state import Clock, Memory, State
 
 FORMAT_VERSION = 2
-_NEW_IN_2 = "days", "weighted"  # A state of format 1 has these as a new gate does.
+_NEW_IN_2 = "days", "starved", "weighted"  # A state of format 1 has these as a new gate does.
 
 
 class Archive(Tensor):

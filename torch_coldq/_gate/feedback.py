@@ -1,8 +1,16 @@
-"""Which decisions get labels."""
+"""Keeping a gate open when labels come only for the cases that it acts on."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+
+from .prices import Plan, on_rows, switches
+from .records import Cases, Window
+
+_USUAL_ACTIONS = 80  # The recent cases are as many as usually bring this many actions.
+_TRICKLE = 0.05  # This share of the usual actions is always let through.
+_WIDENING = 1.6  # A threshold may let through this many times the cases that labels have covered.
+_LATEST = 16  # So many labelled cases show how far down the scores the labels reach.
 
 
 @dataclass(frozen=True)
@@ -35,3 +43,59 @@ class Coverage:
             return False
         share = min(self.first_no[: self.count.bit_length()][-1], self.served_no / self.served)
         return self.count * share >= evidence and self.labelled_no < self.labelled * share / 4
+
+    @property
+    def reviewed(self) -> int | None:
+        """If only the yeses get labels, or only the noes, how many of those have been served."""
+        if not self.served:
+            return None
+        noes = self.served_no / self.served
+        if self.labelled_no < self.labelled * noes / 4:
+            return self.served - self.served_no
+        if self.labelled - self.labelled_no < self.labelled * (1 - noes) / 4:
+            return self.served_no
+        return None
+
+
+def aged(labelled: Window, served: Cases, row_prices: np.ndarray, starving: bool) -> Window:
+    """Older by each case that the prices held back, so old labels fade even when no new ones come.
+
+    Once the gate is all but shut, only the latest labels are kept, so that they can reopen it.
+    """
+    held = (served.priced(row_prices).argmax(2) != served.scores.argmax(2)).any(1).sum()
+    cases = labelled.cases[-_LATEST // 2 :] if starving else labelled.cases
+    return replace(labelled, cases=replace(cases, ages=cases.ages + held))
+
+
+def exploring(
+    plans: list[Plan], prices: np.ndarray, last: np.ndarray, served: Cases, usual: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The prices, kept to where labels can correct them, and the entries that are all but shut.
+
+    A price that lets no case through would never fall again, and one that is far below the latest
+    labelled cases would let a flood through.
+
+    Args:
+        plans: The first is for the limits that need labels.
+        usual: The share of the stream's decisions that have been of the kind that gets labels.
+    """
+    late, row_prices, prices = plans[0], on_rows(plans, prices), prices.copy()
+    served = served[-round(_USUAL_ACTIONS / max(usual, 1e-9)) :]
+    trickle = max(int(_TRICKLE * usual * len(served)), 2)
+    starving = np.zeros(len(prices), bool)
+
+    def thresholds(cases: Cases, place: int, price: float, side: float) -> np.ndarray:
+        """The sizes of this entry's price at which each decision would change, largest first."""
+        costs = late.matrix.some(place).along(cases.costs)
+        scores = cases.priced(row_prices).reshape(costs.shape) + price * costs
+        return switches(scores, side * costs, costs, scores.argmax(1))[0][::-1]
+
+    for place, entry in enumerate(late.numbers):
+        price, side = prices[entry], np.sign(prices[entry] or last[entry])
+        if side:
+            recent = np.append(thresholds(served, place, price, side), 0)
+            lowest = thresholds(late.cases[-_LATEST:], place, price, side).min(initial=np.inf)
+            most = int(_WIDENING * np.count_nonzero(recent >= lowest)) + trickle
+            prices[entry] = side * np.clip(abs(price), *recent.take([most, trickle], mode="clip"))
+            starving[entry] = abs(price) > recent.take(2 * trickle, mode="clip")
+    return prices, starving

@@ -9,7 +9,7 @@ from .._arrays import SIGNS
 from . import forecast, prices
 from .budget import keep_within
 from .days import Days
-from .feedback import Coverage
+from .feedback import Coverage, aged, exploring
 from .limits import Batch, Outline
 from .records import LONGEST, Cases, Entries, Sums, Window
 from .scores import allowed_only, ruled_out
@@ -17,6 +17,7 @@ from .scores import allowed_only, ruled_out
 _STALE = 16  # cases served at one set of prices
 _TIE = 1e-7  # costs differ by up to this share, so that a price can part equal scores
 _RARE_COUNT, _RARE_SHARE = 10, 0.1  # A rare group has fewer of a period's cases than both of these.
+_LEAST_USUAL = 1 / 16  # A shut gate is taken to miss at least this share of the cases.
 _PERIODS = 5  # A group's frequency is its mean over about this many periods.
 
 
@@ -48,6 +49,7 @@ class State:
     worst_excess: np.ndarray
     debt: np.ndarray  # (2, entries): the queues, in the units of the entries' totals
     forgiven: np.ndarray  # the entries whose debt has reached its upper bound
+    starved: np.ndarray  # the usual actions that each entry has held back since it all but shut
     prices: np.ndarray
     row_prices: np.ndarray
     served_count: int = 0
@@ -74,6 +76,7 @@ class State:
             worst_excess=np.full(size, -np.inf),
             debt=np.zeros((2, size)),
             forgiven=np.zeros(size, bool),
+            starved=np.zeros(size),
             prices=np.zeros(size),
             row_prices=np.zeros(rows),
         )
@@ -130,7 +133,9 @@ def admit(state: State | None, batch: Batch) -> State:
     return replace(state, entries=new, rebounded=rebounded, outdated=outdated)
 
 
-def serve(state: State, batch: Batch, clock: Clock) -> tuple[State, np.ndarray, np.ndarray]:
+def serve(
+    state: State, batch: Batch, clock: Clock, coverage: Coverage
+) -> tuple[State, np.ndarray, np.ndarray]:
     """The new state, the priced scores, and the actions. The batch lies within one period."""
     barred = ruled_out(batch.cases.scores, state.served.cases.scores)
     cases = allowed_only(_untied(batch.cases, state.served_count), barred)
@@ -149,7 +154,7 @@ def serve(state: State, batch: Batch, clock: Clock) -> tuple[State, np.ndarray, 
     patience = min(_STALE, len(state.served.cases) / 4, remaining / 4 if clock.length else _STALE)
     hard = state.hard(clock)
     if state.outdated or len(state.served.waiting) >= patience:
-        state = _repriced(state, cases, hard, remaining, clock.length)
+        state = _repriced(state, cases, hard, remaining, clock.length, coverage)
     scores = cases.priced(state.row_prices)
     actions = scores.argmax(2)
     if hard.any():
@@ -220,13 +225,19 @@ def budget_left(state: State, clock: Clock) -> np.ndarray:
     return np.where(entries.signs * state.hard(clock), left, np.inf)
 
 
-def _repriced(state: State, batch: Cases, hard: np.ndarray, remaining: int, length: int) -> State:
+def _repriced(
+    state: State, batch: Cases, hard: np.ndarray, remaining: int, length: int, coverage: Coverage
+) -> State:
     entries, labelled, forecasts = state.entries, state.labelled.merged(), []
+    reviewed, fresh, outstanding = coverage.reviewed, state.served.waiting, state.outstanding
+    if reviewed is not None:
+        labelled = aged(labelled, fresh, state.row_prices, bool(state.starved.any()))
+        outstanding = max(reviewed - coverage.count, 0) // fresh.scores.shape[1]
     served, days = state.served.merged(), replace(state.days, today=state.days.today.merged())
     state = replace(state, served=served, labelled=labelled, days=days, outdated=False)
     if len(labelled.cases):
         weight = entries.scaled(state.stream.weights)[0]
-        waiting = weight * min(state.outstanding, LONGEST) / state.labelled_count
+        waiting = weight * min(outstanding, LONGEST) / state.labelled_count
         forecasts.append(forecast.of_labelled(entries, labelled.cases, waiting))
     queued = ~hard & ~entries.late
     if queued.any():
@@ -243,6 +254,11 @@ def _repriced(state: State, batch: Cases, hard: np.ndarray, remaining: int, leng
     if any(new is not old for new, old in zip(revised, forecasts, strict=True)):
         plans = [prices.plan(some, due) for some in revised]
         chosen = prices.solve(plans, chosen)
+    if reviewed is not None and plans[0].late:
+        usual = reviewed / coverage.served
+        chosen, starving = exploring(plans, chosen, state.prices, served.cases, usual)
+        lost = len(fresh) * max(usual, _LEAST_USUAL)
+        state = replace(state, starved=starving * (state.starved + lost))
     debt = state.debt.copy()
     for plan in plans[: len(plans) - int(hard.any())]:
         debt[:, plan.numbers] = plan.debt
