@@ -1,4 +1,4 @@
-"""A gate on streams, beside a running quantile, an integral and dual descent, each one tuned."""
+"""A gate on streams, beside simple rules for a threshold, each one tuned."""
 
 import time
 from collections import deque
@@ -43,6 +43,9 @@ TASKS = [
     Task("wander", "recall", 0.85, delay=2),
     Task("census", "recall", 0.8, delay=20),
     Task("bursts", "false alarms", 0.04, delay=5),
+    Task("daily", "cap", 0.1, period=WINDOW),
+    Task("weekly", "cap", 0.1, period=WINDOW),
+    Task("shifting", "cap", 0.1, period=WINDOW),
 ]
 
 
@@ -59,9 +62,8 @@ def generate(task: Task, seed: int, count: int = CASES) -> Cases:
     if task.stream == "census":
         logits, labels, groups = census(count)
     else:
-        steps = torch.randn(count // 200 + 1)
-        level = {"steady": 0 * steps, "bursts": 2.0 * (steps > 1), "wander": steps.cumsum(0) / 6}
-        logits = 1.4 * torch.randn(count) - 1 + level[task.stream].repeat_interleave(200)[:count]
+        levels = level(task.stream, count)
+        logits = 1.4 * torch.randn(count) - 1 + levels
         labels, groups = logits.sigmoid().bernoulli(), torch.zeros(count)
     costs = 0.2 + 1.6 * torch.rand(count) if task.limit == "cost" else torch.ones(count)
     return Cases(
@@ -70,6 +72,20 @@ def generate(task: Task, seed: int, count: int = CASES) -> Cases:
         groups=groups,
         costs=costs,
     )
+
+
+def level(stream: str, count: int) -> Tensor:
+    """What is added to each case's logit. A day has `WINDOW` cases."""
+    steps, places = torch.randn(count // 200 + 1), torch.arange(count)
+    days, hours = places // WINDOW, 2 * torch.pi * places / WINDOW
+    return {
+        "steady": torch.zeros(count),
+        "bursts": 2.0 * (steps > 1)[places // 200],
+        "wander": steps.cumsum(0)[places // 200] / 6,
+        "daily": 1.5 * hours.sin() - 1,
+        "weekly": 1.5 * hours.sin() * torch.where(days % 7 < 5, 1, -0.5) - 1,
+        "shifting": 1.5 * (hours + 3 * steps[days]).sin() - 1,
+    }[stream]
 
 
 def census(count: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -188,6 +204,29 @@ class DualDescent(Peer):
         self.price = max(self.price + step * self.error(cases, acted, self.task.bound), 0)
 
 
+class Yesterday(RunningQuantile):
+    """The price that would have just spent the budgets of the last so many periods.
+
+    In the first period it is a running quantile.
+    """
+
+    settings = 1, 2, 3, 7, 14
+
+    def __init__(self, task: Task, setting: float) -> None:
+        super().__init__(task, 10)
+        self.days: deque[Cases] = deque(maxlen=int(setting) * (task.period or 0) // BATCH)
+
+    def learn(self, cases: Cases, acted: Tensor) -> None:
+        self.days.append(cases)
+        if self.served < (self.task.period or 0):
+            super().learn(cases, acted)
+        elif self.served % (self.task.period or 1) == 0:
+            days = Cases(*map(torch.cat, zip(*self.days, strict=True)))
+            worth, order = (days.scores / days.costs).sort(descending=True)
+            within = days.costs[order].cumsum(0) <= self.task.bound * len(order)
+            self.price = float(worth[within.sum()])
+
+
 class Gated:
     def __init__(self, task: Task) -> None:
         self.task = task
@@ -202,6 +241,7 @@ class Gated:
 
 
 PEERS = {"running quantile": RunningQuantile, "integral": Integral, "dual descent": DualDescent}
+PERIODIC_PEERS = PEERS | {"yesterday's threshold": Yesterday}
 
 
 def parts(cases: Cases, size: int) -> list[Cases]:
@@ -234,7 +274,7 @@ def run(task: Task, seed: int, count: int = CASES) -> dict[str, list[tuple[float
     """Each method's figures, at each of its settings."""
     cases = generate(task, seed, count)
     found = {"Gate": [score(task, cases, Gated(task))]}
-    for name, peer in PEERS.items():
+    for name, peer in (PERIODIC_PEERS if task.period else PEERS).items():
         found[name] = [score(task, cases, peer(task, setting)) for setting in peer.settings]
     return found
 
@@ -260,7 +300,7 @@ def main(seeds: int = 5) -> None:
         runs = in_parallel(run, [(task, seed) for seed in range(seeds)], task.limit)
         rows[bool(task.period)].append(summarise(task, runs))
     print("With a period: the gain, as a share of hindsight's")
-    print_table(["Stream", "Limit", "Gate", *PEERS], rows[True])
+    print_table(["Stream", "Limit", "Gate", *PERIODIC_PEERS], rows[True])
     print("Without: the excess of the stream / the mean excess of a window / the gain for a case")
     print_table(["Stream", "Limit", "Gate", *PEERS], rows[False])
 
