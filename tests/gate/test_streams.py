@@ -151,6 +151,16 @@ def test_alerts_resume_after_a_spell_of_false_ones(delay, chances):
     assert alerts[-15:].sum() > 2 * 15 and hits[-15:].sum() > 0.7 * alerts[-15:].sum()
 
 
+def test_a_small_group_keeps_its_precision_when_only_alerts_get_labels():
+    gate, alerts = Gate(partial(rates.precision, num_groups=2, bound=0.8)), []
+    for logits in 2 * torch.randn(40, 1000) - 2:
+        groups, labels = (torch.rand(1000) < 0.05).long(), logits.sigmoid().bernoulli()
+        acted = gate(logits, groups=groups) > 0
+        gate.update(logits[acted], acted[acted], labels=labels[acted], groups=groups[acted])
+        alerts += labels[acted & (groups == 1)].tolist()
+    assert len(alerts) > 80 and sum(alerts) / len(alerts) > 0.76
+
+
 def test_a_gate_that_cannot_reopen_says_so():
     with pytest.raises(ConstraintWarning, match="all but shut"):
         alerts_around(slice(10, None), 70)

@@ -4,12 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._arrays import divide
 from .prices import Plan, on_rows, switches
-from .records import Cases, Window
+from .records import Cases, Entries, Matrix, Sums, Window
 
 _USUAL_ACTIONS = 80  # The recent cases are as many as usually bring this many actions.
-_TRICKLE = 0.05  # This share of the usual actions is always let through.
+_TRICKLE = 0.12  # This share of the usual actions is always let through.
 _WIDENING = 1.6  # A threshold may let through this many times the cases that labels have covered.
+_MOST_MISSED = 1 / 16  # A gate that was never open is taken to miss at most this share of cases.
 _LATEST = 16  # So many labelled cases show how far down the scores the labels reach.
 
 
@@ -57,32 +59,39 @@ class Coverage:
         return None
 
 
-def aged(labelled: Window, served: Cases, row_prices: np.ndarray, starving: bool) -> Window:
+def aged(labelled: Window, served: Cases, row_prices: np.ndarray, shut_rows: np.ndarray) -> Window:
     """Older by each case that the prices held back, so old labels fade even when no new ones come.
 
-    Once the gate is all but shut, only the latest labels are kept, so that they can reopen it.
+    A row that is all but shut keeps only its latest labels, so that they can reopen it.
     """
     held = (served.priced(row_prices).argmax(2) != served.scores.argmax(2)).any(1).sum()
-    cases = labelled.cases[-_LATEST // 2 :] if starving else labelled.cases
+    cases = labelled.cases
+    for row in shut_rows:
+        stale = np.flatnonzero(cases.weights[:, row])[: -_LATEST // 2]
+        cases = cases[np.delete(np.arange(len(cases)), stale)]
     return replace(labelled, cases=replace(cases, ages=cases.ages + held))
 
 
+def labelled_actions(entries: Entries, stream: Sums, labelled: Cases) -> np.ndarray:
+    """How many of the stream's labelled actions have counted in each entry."""
+    case_weights = divide(labelled.weights.sum(0), np.count_nonzero(labelled.weights, 0))
+    return Matrix(entries.picks, entries.used).times(divide(np.abs(stream.effects), case_weights))
+
+
 def exploring(
-    plans: list[Plan], prices: np.ndarray, last: np.ndarray, served: Cases, usual: float
+    plans: list[Plan], prices: np.ndarray, last: np.ndarray, served: Cases, usual: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The prices, kept to where labels can correct them, and the entries that are all but shut.
+    """The prices, kept to where labels can correct them, and the share of cases that each misses.
 
     A price that lets no case through would never fall again, and one that is far below the latest
-    labelled cases would let a flood through.
+    labelled cases would let a flood through. The share is 0 unless the entry is all but shut.
 
     Args:
         plans: The first is for the limits that need labels.
-        usual: The share of the stream's decisions that have been of the kind that gets labels.
+        usual: The share of the stream's cases that each entry has acted on, and had labels for.
     """
     late, row_prices, prices = plans[0], on_rows(plans, prices), prices.copy()
-    served = served[-round(_USUAL_ACTIONS / max(usual, 1e-9)) :]
-    trickle = max(int(_TRICKLE * usual * len(served)), 2)
-    starving = np.zeros(len(prices), bool)
+    missed = np.zeros(len(prices))
 
     def thresholds(cases: Cases, place: int, price: float, side: float) -> np.ndarray:
         """The sizes of this entry's price at which each decision would change, largest first."""
@@ -92,10 +101,15 @@ def exploring(
 
     for place, entry in enumerate(late.numbers):
         price, side = prices[entry], np.sign(prices[entry] or last[entry])
-        if side:
-            recent = np.append(thresholds(served, place, price, side), 0)
-            lowest = thresholds(late.cases[-_LATEST:], place, price, side).min(initial=np.inf)
-            most = int(_WIDENING * np.count_nonzero(recent >= lowest)) + trickle
-            prices[entry] = side * np.clip(abs(price), *recent.take([most, trickle], mode="clip"))
-            starving[entry] = abs(price) > recent.take(2 * trickle, mode="clip")
-    return prices, starving
+        if not side:
+            continue
+        recent = served[-round(_USUAL_ACTIONS / max(usual[entry], 1e-9)) :]
+        trickle = max(int(_TRICKLE * usual[entry] * len(recent)), 3)
+        levels = np.append(thresholds(recent, place, price, side), 0)
+        latest = np.flatnonzero(late.cases.weights[:, late.matrix.picks[place, 0]])[-_LATEST:]
+        lowest = thresholds(late.cases[latest], place, price, side).min(initial=np.inf)
+        most = int(_WIDENING * np.count_nonzero(levels >= lowest)) + trickle
+        prices[entry] = side * np.clip(abs(price), *levels.take([most, trickle], mode="clip"))
+        if abs(price) > levels.take(3 * trickle // 2, mode="clip"):
+            missed[entry] = max(usual[entry], min(len(levels) / len(recent), _MOST_MISSED))
+    return prices, missed

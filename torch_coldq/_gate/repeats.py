@@ -27,11 +27,8 @@ def read_or_recall(
     weighted: bool,
 ) -> Batch:
     """What `read_batch` gives. Costs seldom repeat, so they are read as ones, and put back."""
-    if (
-        not outline
-        or len(numbers) > 1
-        or not all(s.ready_made for s in signatures(limits).values())
-    ):
+    ready_made = all(signature.ready_made for signature in signatures(limits).values())
+    if not outline or len(numbers) > 1 or not ready_made:
         return read_batch(limits, logits, numbers, columns, outline, weighted)
     layout = outline.layout
     costs = _own_costs(columns.get("costs"), layout)

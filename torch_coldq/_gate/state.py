@@ -9,7 +9,7 @@ from .._arrays import SIGNS
 from . import forecast, prices
 from .budget import keep_within
 from .days import Days
-from .feedback import Coverage, aged, exploring
+from .feedback import Coverage, aged, exploring, labelled_actions
 from .limits import Batch, Outline
 from .records import LONGEST, Cases, Entries, Sums, Window
 from .scores import allowed_only, ruled_out
@@ -17,7 +17,6 @@ from .scores import allowed_only, ruled_out
 _STALE = 16  # cases served at one set of prices
 _TIE = 1e-7  # costs differ by up to this share, so that a price can part equal scores
 _RARE_COUNT, _RARE_SHARE = 10, 0.1  # A rare group has fewer of a period's cases than both of these.
-_LEAST_USUAL = 1 / 16  # A shut gate is taken to miss at least this share of the cases.
 _PERIODS = 5  # A group's frequency is its mean over about this many periods.
 
 
@@ -231,7 +230,7 @@ def _repriced(
     entries, labelled, forecasts = state.entries, state.labelled.merged(), []
     reviewed, fresh, outstanding = coverage.reviewed, state.served.waiting, state.outstanding
     if reviewed is not None:
-        labelled = aged(labelled, fresh, state.row_prices, bool(state.starved.any()))
+        labelled = aged(labelled, fresh, state.row_prices, entries.picks[state.starved > 0, 0])
         outstanding = max(reviewed - coverage.count, 0) // fresh.scores.shape[1]
     served, days = state.served.merged(), replace(state.days, today=state.days.today.merged())
     state = replace(state, served=served, labelled=labelled, days=days, outdated=False)
@@ -255,10 +254,10 @@ def _repriced(
         plans = [prices.plan(some, due) for some in revised]
         chosen = prices.solve(plans, chosen)
     if reviewed is not None and plans[0].late:
-        usual = reviewed / coverage.served
-        chosen, starving = exploring(plans, chosen, state.prices, served.cases, usual)
-        lost = len(fresh) * max(usual, _LEAST_USUAL)
-        state = replace(state, starved=starving * (state.starved + lost))
+        actions = labelled_actions(entries, state.stream, labelled.cases)
+        usual = np.minimum(actions, coverage.count) / state.served_count
+        chosen, missed = exploring(plans, chosen, state.prices, served.cases, usual)
+        state = replace(state, starved=(missed > 0) * (state.starved + missed * len(fresh)))
     debt = state.debt.copy()
     for plan in plans[: len(plans) - int(hard.any())]:
         debt[:, plan.numbers] = plan.debt
