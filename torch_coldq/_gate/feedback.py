@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import divide
 from .prices import Plan, on_rows, switches
-from .records import Cases, Entries, Matrix, Sums, Window
+from .records import Cases, Entries, Matrix, Sums
 
 _USUAL_ACTIONS = 80  # The recent cases are as many as usually bring this many actions.
 _TRICKLE = 0.12  # This share of the usual actions is always let through.
@@ -59,17 +59,12 @@ class Coverage:
         return None
 
 
-def aged(labelled: Window, served: Cases, row_prices: np.ndarray, shut_rows: np.ndarray) -> Window:
-    """Older by each case that the prices held back, so old labels fade even when no new ones come.
-
-    A row that is all but shut keeps only its latest labels, so that they can reopen it.
-    """
-    held = (served.priced(row_prices).argmax(2) != served.scores.argmax(2)).any(1).sum()
-    cases = labelled.cases
+def without_stale(labelled: Cases, shut_rows: np.ndarray) -> Cases:
+    """A row that is all but shut keeps only its latest labels, so that they can reopen it."""
     for row in shut_rows:
-        stale = np.flatnonzero(cases.weights[:, row])[: -_LATEST // 2]
-        cases = cases[np.delete(np.arange(len(cases)), stale)]
-    return replace(labelled, cases=replace(cases, ages=cases.ages + held))
+        stale = np.flatnonzero(labelled.weights[:, row])[: -_LATEST // 2]
+        labelled = labelled[np.delete(np.arange(len(labelled)), stale)]
+    return labelled
 
 
 def labelled_actions(entries: Entries, stream: Sums, labelled: Cases) -> np.ndarray:

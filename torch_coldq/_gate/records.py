@@ -61,13 +61,8 @@ class Cases:
         return replace(self, ages=np.full(len(self), len(self) / 2))
 
     def then(self, later: "Cases") -> "Cases":
-        return Cases(
-            scores=np.concatenate([self.scores, later.scores]),
-            effects=np.concatenate([self.effects, later.effects]),
-            costs=np.concatenate([self.costs, later.costs]),
-            weights=np.concatenate([self.weights, later.weights]),
-            ages=np.concatenate([self.ages + len(later), later.ages]),
-        )
+        earlier = vars(self) | {"ages": self.ages + len(later)}
+        return Cases(**{k: np.concatenate([earlier[k], new]) for k, new in vars(later).items()})
 
     def priced(self, row_prices: np.ndarray) -> np.ndarray:
         """The scores less the prices of what each action costs."""
@@ -85,6 +80,11 @@ class Window:
 
     cases: Cases
     waiting: Cases
+
+    @classmethod
+    def like(cls, cases: Cases) -> "Window":
+        """An empty window for cases of this shape."""
+        return cls(cases[np.arange(0)], cases[np.arange(0)])
 
     @property
     def capacity(self) -> int:

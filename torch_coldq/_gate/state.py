@@ -9,7 +9,7 @@ from .._arrays import SIGNS
 from . import forecast, prices
 from .budget import keep_within
 from .days import Days
-from .feedback import Coverage, aged, exploring, labelled_actions
+from .feedback import Coverage, exploring, labelled_actions, without_stale
 from .limits import Batch, Outline
 from .records import LONGEST, Cases, Entries, Sums, Window
 from .scores import allowed_only, ruled_out
@@ -65,9 +65,9 @@ class State:
             entries=entries,
             per_case=np.ones(size, bool),
             frequency=np.zeros(rows),
-            served=Window(none, none),
-            labelled=Window(none, none),
-            days=Days(Window(none, none), none, np.zeros(rows)),
+            served=Window.like(none),
+            labelled=Window.like(none),
+            days=Days(Window.like(none), none),
             stream=Sums.empty(rows),
             period=Sums.empty(rows),
             rebounded=np.zeros(size, bool),
@@ -206,7 +206,7 @@ def next_period(state: State, ended: Clock, counts: bool = True) -> State:
     worst, worst_excess = worst_period(state) if counts else (state.worst, state.worst_excess)
     return replace(
         state,
-        days=state.days.next(state.entries, state.hard(ended) & counts),
+        days=state.days.next(counts),
         period=Sums.empty(state.entries.rows),
         rebounded=np.zeros_like(state.rebounded),
         worst=worst,
@@ -230,7 +230,8 @@ def _repriced(
     entries, labelled, forecasts = state.entries, state.labelled.merged(), []
     reviewed, fresh, outstanding = coverage.reviewed, state.served.waiting, state.outstanding
     if reviewed is not None:
-        labelled = aged(labelled, fresh, state.row_prices, entries.picks[state.starved > 0, 0])
+        shut_rows = entries.picks[state.starved > 0, 0]
+        labelled = replace(labelled, cases=without_stale(labelled.cases, shut_rows))
         outstanding = max(reviewed - coverage.count, 0) // fresh.scores.shape[1]
     served, days = state.served.merged(), replace(state.days, today=state.days.today.merged())
     state = replace(state, served=served, labelled=labelled, days=days, outdated=False)
