@@ -2,6 +2,9 @@
 
 `groups`, `members`, `sample_weight`, `classes`, `multilabel` and `dim` are as in `rates`, and
 `bound` may list one for each entry. `mask` is nonzero at the tokens or pixels that count.
+
+`positive_rate` and `expected_cost` hold for the hard predictions. Their gradient comes from a
+smooth stand-in, as in `rates`.
 """
 
 from collections.abc import Iterable

@@ -1,7 +1,7 @@
 """Group fairness limits for a classifier, from one mini-batch.
 
-Each limit holds for the hard predictions, in the units of fairlearn's metric of the same name,
-while the probabilities supply the gradient. `bound` may list one for each entry.
+Each limit holds for the hard predictions, in the units of fairlearn's metric of the same name.
+The gradient comes from a smooth stand-in, as in `rates`. `bound` may list one for each entry.
 
 - `logits` has one number for each sample, positive for "yes", or one for each class. With more than
   two classes, the limit holds for each class against the rest. `classes`, `sample_weight`,

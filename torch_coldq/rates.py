@@ -1,8 +1,8 @@
 """Limits on a classifier's errors, from one mini-batch.
 
-Each holds for the hard predictions, and equals scikit-learn's metric, while the probabilities
-supply the gradient. `bound` is a floor for what should be high, and otherwise a ceiling. It may
-list one for each entry.
+Each holds for the hard predictions, and equals scikit-learn's metric. The gradient is that of
+sigmoid(score / 0.3), or with classes, of softmax(scores / 0.3). `bound` is a floor for what should
+be high, and otherwise a ceiling. It may list one for each entry.
 
 - `logits` has one number for each sample, positive for "yes", or one for each class. With more
   than two classes there is an entry for each class against the rest, or for each of `classes`.
