@@ -9,7 +9,7 @@ from sklearn.metrics import recall_score
 
 from torch_coldq import Constraint, ConstraintWarning, Gate, budgets, rates
 
-MASKS = -torch.inf, torch.finfo(torch.float32).min, -1e9, -1e4
+MASKS = -torch.inf, torch.finfo(torch.float32).min, -1e9, -1e4, -100
 BILL = partial(budgets.expected_cost, costs=[0.1, 0.5, 3.0], bound=0.8)
 
 
@@ -70,6 +70,14 @@ def test_masked_cases_count_in_a_rate_that_needs_labels():
     acted = serve(gate, scores, 200, later={"labels": labels}) > 0
     assert recall_score(labels, acted) == pytest.approx(0.85, abs=0.025)
     assert not acted[masked].any()
+
+
+@pytest.mark.parametrize("low", [-999, torch.finfo(torch.float64).min])
+def test_a_mask_is_told_from_wide_logits(low):
+    logits = 4 * torch.randn(200, 3, dtype=torch.float64)
+    logits[100:, :2] = low
+    with pytest.warns(ConstraintWarning, match="ruled out"):
+        assert (serve(Gate(BILL, period=200), logits, 50).argmax(1)[100:] == 2).all()
 
 
 def test_a_case_needs_some_action():

@@ -14,9 +14,9 @@ from .._predictions.logits import IGNORED
 from .columns import LABELS, WEIGHTS
 from .records import Cases
 
-# A finite score is a mask if it is below LOW, and a factor of _GAP parts its size from those of the
-# real scores. _LARGE counts as one of those, so that -1e9 is a mask even if it comes first.
-LOW, _GAP, _LARGE = -900, 100, 1e6
+# A finite score is a mask if it is at most LOW, and _GAP times the size of the real scores or more.
+# _LARGE counts as a real score, so that -1e9 is a mask even if it comes first.
+LOW, _GAP, _LARGE = -99, 30, 1e6
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def ruled_out(scores: np.ndarray, recent: np.ndarray) -> np.ndarray:
         )
     sizes = np.abs(np.concatenate([scores[~barred], recent.ravel(), [_LARGE]]))
     sizes = np.sort(sizes[sizes > 0])
-    after_a_gap = sizes[1:][(sizes[1:] >= _GAP * sizes[:-1]) & (sizes[1:] >= -LOW)]
+    after_a_gap = sizes[1:][(sizes[1:] / _GAP >= sizes[:-1]) & (sizes[1:] >= -LOW)]
     low = scores <= -after_a_gap.min(initial=np.inf)
     return barred | (low & ~low.all(2, keepdims=True))
 
