@@ -106,6 +106,13 @@ def test_a_function_that_hides_its_costs_is_still_held():
     assert 4.5 < costs[gate(torch.rand(30)) > 0].sum() <= 6
 
 
+def test_hidden_costs_are_not_taken_for_equal_ones():
+    """The best cases are the dear ones, and the fixed patterns of decisions cost the mean."""
+    scores, costs = torch.linspace(0.1, 1, 30), torch.tensor([0.5, 1.5]).repeat_interleave(15)
+    gate = Gate(lambda logits: ((logits > 0) * costs).mean() - 0.2, period=30)
+    assert 4.5 < costs[gate(scores) > 0].sum() <= 6
+
+
 @pytest.mark.parametrize(
     "cost",
     [
@@ -115,6 +122,8 @@ def test_a_function_that_hides_its_costs_is_still_held():
         lambda z: (z > 0) * (1 - z.sigmoid()),
         lambda z: (z > 0) * z.sigmoid(),
         lambda z: (z > 0) * z,
+        lambda z: (z > 0) * torch.where(z.abs().sub(1).abs() < 0.5, 2.0, 1.0),
+        lambda z: (z > -1).float(),
     ],
 )
 def test_a_cost_that_reads_the_scores_is_refused_with_the_remedy(cost):

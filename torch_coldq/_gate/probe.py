@@ -153,11 +153,15 @@ class Probe:
         return _from_changes(base, effects)
 
     def _explains(self, table: Table) -> bool:
-        """Whether the effects add up to the figure, for some mixed decisions and the opposite."""
+        """Whether the effects add up to the figure, for some mixed decisions and the opposite.
+
+        The better half of the real scores is tried too, as it may cost more than the other half.
+        """
         count, decisions, choices = self.shape
         turns = np.arange(count * decisions).reshape(count, decisions)
-        for shift in range(2 if turns.size > 1 else 1):
-            actions = (turns % 3 + turns % 5 + 1 + shift) % choices
+        mixed, scores = turns % 3 + turns % 5, self.layout.scores(self.logits.clip(-_SURE))
+        better = (scores - np.median(scores, 0)).argmax(2)
+        for actions in [(mixed + 1) % choices, (mixed + 2) % choices, better][: turns.size]:
             reading = self._read(2 * self._sure(actions) + 3 * _SURE * self.layout.exclusive)
             same_weight = np.allclose(table.weights.sum(0), reading.weight, 10 * _ROUNDING, 0)
             if not same_weight or not _adds_up(table, np.eye(choices)[actions], reading):
@@ -175,19 +179,19 @@ class Probe:
         least, most = effects.min(2).sum((0, 1)), effects.max(2).sum((0, 1))
         if ((total < least - allowed) | (total > most + allowed)).any():
             return True
-        # Its gradient must also account for its change around 0. A factor that is detached from
-        # the graph, or a comparison that is multiplied by a score, leaves a part unexplained.
+        # It must also have a gradient, which accounts for its change around 0. A factor that is
+        # detached from the graph, or a comparison times a score, leaves a part unexplained.
         factors = np.arange(1, len(total) + 1) * real.weight
         step = 1e-6 * self._sure((effects @ factors).argmax(2))
         figures, slopes = [], []
         for side in (-1, 0, 1):
             size = self._tensor(np.array(float(side))).requires_grad_()
             reading = self._read(size * self._tensor(step))
+            if not (reading.spec.smooth and reading.value.requires_grad):
+                return True
+            along = self._tensor(factors).view_as(reading.value)
             figures.append(reading.figure @ factors)
-            slopes.append(0.0)
-            if reading.spec.smooth and reading.value.requires_grad:
-                along = self._tensor(factors).view_as(reading.value)
-                slopes[-1] = float(torch.autograd.grad(reading.value, size, along)[0])
+            slopes.append(float(torch.autograd.grad(reading.value, size, along)[0]))
         change = (figures[2] - figures[0]) / 2
         margin = 0.1 * abs(change) + divide(allowed, real.weight) @ factors / 10
         return not min(slopes) - margin <= change <= max(slopes) + margin
