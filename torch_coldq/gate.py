@@ -168,7 +168,8 @@ class Gate(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         if f"{prefix}format_version" in state_dict:  # Format 1 had a key for each array.
-            keys = [key for key in state_dict if key.startswith(prefix)]
+            children = tuple(f"{prefix}{name}." for name in self._modules)
+            keys = [k for k in state_dict if k.startswith(prefix) and not k.startswith(children)]
             arrays = {k.removeprefix(prefix): state_dict.pop(k).numpy(force=True) for k in keys}
             state_dict[f"{prefix}_extra_state"] = checkpoint.pack(arrays)
         super()._load_from_state_dict(state_dict, prefix, *rest)

@@ -1,5 +1,6 @@
 """A gate through the usual loaders, and whose period wins."""
 
+import json
 from functools import partial
 from pathlib import Path
 
@@ -71,6 +72,30 @@ def test_a_checkpoint_of_format_2_opens():
     assert gate.report().scalars() == pytest.approx(saved["report"])
     acted = serve(gate, torch.rand(150) + torch.arange(50, 200) / 50, 25) > 0
     assert acted.sum() == saved["report"]["served/constraint/budget_left"] and not acted[:50].any()
+
+
+class Bill(torch.nn.Module):
+    """A limit with a state of its own."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("cost", torch.ones(()))
+
+    def forward(self, logits):
+        return self.cost * logits.sigmoid().mean() - 0.2
+
+
+def test_format_1_leaves_a_limits_own_state_to_it():
+    header = {"clock": {"length": 10, "automatic": True, "seen": 0}, "warned": []}
+    header["coverage"] = {"first_no": [], "labelled": 0.0}
+    state = {
+        "format_version": torch.tensor(1),
+        "header": torch.tensor(list(json.dumps(header).encode()), dtype=torch.uint8),
+        "limits.cost": torch.tensor(2.0),
+    }
+    gate = Gate(Bill(), period=10)
+    gate.load_state_dict(state)
+    assert (gate(torch.rand(10)) > 0).sum() == 1
 
 
 @pytest.mark.parametrize("damage", [lambda b: b[:-99], lambda b: b[:0], lambda b: b.roll(1000)])

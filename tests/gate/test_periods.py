@@ -230,6 +230,15 @@ def test_a_daily_shape_is_learned_by_the_third_day(shape, repeats, by_the_clock)
     assert found[0] < 0.9 and found[2] > 0.94
 
 
+def test_a_daily_shape_in_the_costs_is_learned():
+    gate = Gate(partial(budgets.expected_cost, bound=0.1), period=600)
+    for scores in torch.rand(3, 600):
+        costs = (0.5 + torch.rand(600)) * SHAPES["rise"].flip(0)
+        acted = serve(gate, scores, 50, costs=costs) > 0
+    best = -linprog(-scores.numpy(), costs[None].numpy(), [60], bounds=(0, 1)).fun
+    assert costs[acted].sum() <= 60 and scores[acted].sum() > 0.96 * best
+
+
 def test_yesterday_is_not_trusted_where_days_differ():
     days = torch.rand(4, 600) * torch.stack([SHAPES["wave"], 2 - SHAPES["wave"]] * 2)
     assert gains(days)[2:].min() > 0.76  # Yesterday's threshold is no guide to the hours.
