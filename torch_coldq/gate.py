@@ -60,7 +60,7 @@ class Gate(nn.Module):
                 rules that action out for that case.
             columns: What the limits take besides, such as `costs` or `groups`, but no labels.
         """
-        if torch.compiler.is_compiling():  # as a decorator, this would slow the library's import
+        if torch.compiler.is_compiling():  # As a decorator, this would slow the library's import.
             return torch.compiler.disable(self.forward)(logits, **columns)
         if LABELS in columns:
             raise TypeError("decisions are made without labels: give those to update() afterwards")
@@ -162,7 +162,7 @@ class Gate(nn.Module):
     def _commit(self, memory: Memory, found: Iterable[tuple[str, str]]) -> None:
         """Keep the new memory, and give each warning once."""
         new = {key: message for key, message in found if key not in memory.warned}
-        for message in new.values():  # first, as one may be raised
+        for message in new.values():  # They come first, as a warning may be raised.
             warnings.warn(message, ConstraintWarning, stacklevel=2)
         self._memory = replace(memory, warned=memory.warned.union(new)) if new else memory
 

@@ -8,9 +8,9 @@ from .feedback import Coverage
 from .limits import Batch
 from .state import Clock, State, budget_left
 
-_EVIDENCE = 100  # labelled cases that should have been of those passed over
-_WEIGHTED_EVIDENCE = 1000  # with weights, a few labels may stand for many cases
-_STARVED = 300  # usual actions that a shut gate holds back before it says so
+_EVIDENCE = 100  # So many labels should have been of cases passed over, before a warning.
+_WEIGHTED_EVIDENCE = 1000  # With weights, a few labels may stand for many cases.
+_STARVED = 300  # A shut gate holds back this many of its usual actions before it says so.
 
 
 def selective_labels(batch: Batch, coverage: Coverage, weighted: bool) -> Iterator[tuple[str, str]]:

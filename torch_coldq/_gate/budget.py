@@ -11,7 +11,7 @@ from .records import Cases, Entries, Matrix, Sums, extremes, picked
 # Where not all can be kept, these give way to the budgets, a gap first.
 _JOINT, _GAP = 1e-3, 1e-6
 _ROUNDING = 1e-10
-_RECENT = 512  # cases that show what the cheapest actions cost
+_RECENT = 512  # So many cases show what the cheapest actions cost.
 
 
 def keep_within(

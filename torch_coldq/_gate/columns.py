@@ -17,11 +17,11 @@ class Signature(NamedTuple):
 
     names: set[str]
     required: set[str]
-    declined: set[str]  # set to None by `partial`
+    declined: set[str]  # `partial` has set these to None.
     takes_any: bool
     ready_made: bool
     multilabel: bool
-    groups_optional: bool  # it makes sense with no groups, and was not told of any
+    groups_optional: bool  # It makes sense with no groups, and was not told of any.
 
     @classmethod
     def of(cls, function: Callable[..., Any]) -> "Signature":

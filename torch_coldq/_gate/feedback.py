@@ -21,9 +21,9 @@ class Coverage:
 
     served: int = 0
     served_no: int = 0
-    first_no: tuple[float, ...] = ()  # the share of noes among the first 1, 2, 4, ... served
-    count: int = 0  # of the decisions that have had a label
-    labelled: float = 0.0  # the same by weight
+    first_no: tuple[float, ...] = ()  # These are the shares of noes in the first 1, 2, 4, ...
+    count: int = 0  # So many decisions have had a label.
+    labelled: float = 0.0  # This is their total weight.
     labelled_no: float = 0.0
 
     def serving(self, actions: np.ndarray) -> "Coverage":

@@ -9,13 +9,13 @@ from .records import LONGEST, Cases, Entries, extremes, picked
 
 # Spans of time are counted in events, so that they fit any rate. An event is a case with the
 # rarer outcome: a flag under a cap of 1%, or a miss under a floor of 99%.
-_EVENTS = 10  # in a horizon
-_LOOK_BACK = 0.25  # of the rest of a period
-_UNHURRIED = 3  # horizons to repay a debt in, where the batch at hand can be priced exactly
+_EVENTS = 10  # A horizon is as many cases as bring this many events.
+_LOOK_BACK = 0.25  # The forecast remembers at least this share of the period that remains.
+_UNHURRIED = 3  # A limit that needs no labels repays its debt over this many horizons.
 # Late labels show a price's effect late, so a debt is repaid over these multiples of the delay.
 # Between two limits an overshoot is an excess too, which calls for more patience.
 _DELAYS, _DELAYS_IN_A_BAND = 0.4, 4
-_FORGOTTEN = 30  # memories, after which a case has too small a share to matter
+_FORGOTTEN = 30  # A case that is older than this many memories has too small a share to matter.
 # An incident is over once spending has fallen to this share of the forecast, at these log odds.
 _QUIET, _LOG_ODDS = 0.25, 6
 
@@ -24,10 +24,10 @@ _QUIET, _LOG_ODDS = 0.25, 6
 class Scale:
     """What decisions can do to each entry, by the recent cases."""
 
-    weight: np.ndarray  # of one case
-    reach: np.ndarray  # from the least figure that they could give to the most
-    room: np.ndarray  # (2, entries): how far inside each bound they could go
-    horizon: np.ndarray  # in cases
+    weight: np.ndarray  # This is the mean weight of one case.
+    reach: np.ndarray  # Decisions could move the figure over a range of this width.
+    room: np.ndarray  # They could go this far inside each bound: (2, entries).
+    horizon: np.ndarray  # So many cases bring _EVENTS events.
 
     @classmethod
     def of(cls, entries: Entries, cases: Cases) -> "Scale":
@@ -37,7 +37,7 @@ class Scale:
         room, reach = entries.signs * (entries.finite_bounds - ends), ends[0] - ends[1]
         rarer = np.where(entries.signs, np.abs(np.minimum(room, reach - room)), np.inf).min(0)
         spans = most - least
-        worth = divide(spans.sum(0) ** 2, (spans**2).sum(0))  # uneven effects count as fewer cases
+        worth = divide(spans.sum(0) ** 2, (spans**2).sum(0))  # Uneven effects count as fewer cases.
         events = divide(np.minimum(rarer, reach / 2), reach) * worth / len(cases)
         horizon = _EVENTS / np.maximum(events, _EVENTS / LONGEST)
         return cls(weight=weight / len(cases), reach=reach, room=room.clip(0), horizon=horizon)
@@ -47,13 +47,13 @@ class Scale:
 class Forecast:
     """The cases to come, for some of the entries."""
 
-    numbers: np.ndarray  # which entries
+    numbers: np.ndarray  # These are the entries' places among all of the gate's.
     entries: Entries
     cases: Cases
-    shares: np.ndarray  # (cases, entries): how many of those to come each case stands for
+    shares: np.ndarray  # Each case stands for so many of those to come: (cases, entries).
     at_hand: int = 0  # The last so many cases are being decided, and also count for themselves.
-    scale: Scale | None = None  # None for a period, whose whole debt is due by its end
-    delay: np.ndarray | float = 0.0  # in cases, until their labels come
+    scale: Scale | None = None  # A period has none, as its whole debt is due by its end.
+    delay: np.ndarray | float = 0.0  # Labels come this many cases late.
     patience: float = 0.0  # A shorter lull than this, in cases, is not the end of an incident.
 
     def after_incidents(self, prices: np.ndarray, row_prices: np.ndarray) -> "Forecast":
@@ -112,7 +112,7 @@ def of_labelled(entries: Entries, window: Cases, waiting: np.ndarray) -> Forecas
     """For the entries that need labels. `waiting` is the weight of the labels still to come."""
     numbers, entries = np.flatnonzero(entries.late), entries[entries.late]
     scale = Scale.of(entries, window)
-    horizon = np.maximum(scale.horizon, 2 * window.ages[-1])  # no less than a batch
+    horizon = np.maximum(scale.horizon, 2 * window.ages[-1])  # It is no less than a batch.
     delay = divide(waiting[numbers], scale.weight)
     ahead = horizon + delay * np.where(entries.signs.all(0), _DELAYS_IN_A_BAND, _DELAYS)
     cases, shares = _shares(window, horizon + delay, ahead)

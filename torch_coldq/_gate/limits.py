@@ -52,9 +52,9 @@ class Batch:
     outline: Outline
     entries: Entries
     cases: Cases
-    per_case: np.ndarray  # the entries that are means over all the cases alike
-    costed: np.ndarray  # the rows of the limits that were given `costs`
-    groups: list[str | None]  # the name of each row's group
+    per_case: np.ndarray  # These entries are means over all the cases alike.
+    costed: np.ndarray  # These rows belong to limits that were given `costs`.
+    groups: list[str | None]  # This names each row's group.
 
 
 def signatures(limits: Limits) -> dict[str, Signature]:

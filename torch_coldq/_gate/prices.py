@@ -12,24 +12,24 @@ from .._arrays import SIGNS, divide
 from .forecast import Forecast
 from .records import Cases, Matrix, extremes, picked
 
-_MOST_SLACK, _MOST_DEBT = 0.5, 2  # the queue's bounds, as shares of a horizon's room and range
-_LEAST_DEBT = 250  # cases that the upper bound allows for besides
-_SPENDING = 0.1  # of the room inside a limit: how far outside it saved slack may lead
+_MOST_SLACK, _MOST_DEBT = 0.5, 2  # Debt is bounded by these shares of a horizon's room and reach.
+_LEAST_DEBT = 250  # The upper bound allows for this many cases besides.
+_SPENDING = 0.1  # Saved slack may lead outside a limit by this share of the room inside it.
 _SWEEPS = 4
-_HIGHEST = 1e4  # of a price times a typical cost, over the range of the scores
+_HIGHEST = 1e4  # A typical charge is at most this many times the range of the scores.
 
 
 @dataclass(frozen=True)
 class Plan:
     """What some of the entries must come to, over the cases of a forecast."""
 
-    numbers: np.ndarray  # which entries
+    numbers: np.ndarray  # These are the entries' places among all of the gate's.
     late: bool
     cases: Cases
-    totals: np.ndarray  # (decisions, actions, entries): what each action would add
-    matrix: Matrix  # from a price on an entry to prices on the rows
-    aims: np.ndarray  # (2, entries): for the sums of `totals`
-    debt: np.ndarray  # (2, entries): within its bounds
+    totals: np.ndarray  # Each action would add this much: (decisions, actions, entries).
+    matrix: Matrix  # It turns a price on an entry into prices on the rows.
+    aims: np.ndarray  # The sums of `totals` must lie between these: (2, entries).
+    debt: np.ndarray  # This is the debt, clipped to its bounds: (2, entries).
 
 
 def plan(forecast: Forecast, debt: np.ndarray) -> Plan:

@@ -14,8 +14,8 @@ import numpy as np
 
 from .._arrays import SIGNS, divide
 
-LONGEST, _SHORTEST = 8192, 256  # cases in a window
-_MOST_EFFECTS = 2**19  # in a window that is longer than the shortest
+LONGEST, _SHORTEST = 8192, 256  # A window holds between these numbers of cases.
+_MOST_EFFECTS = 2**19  # A window is shortened to hold no more effects than this.
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,9 @@ class Cases:
 
     scores: np.ndarray  # (cases, decisions, actions)
     effects: np.ndarray  # (cases, decisions, actions, rows)
-    costs: np.ndarray  # the effects as far as they are known before the labels. Prices go on these
+    costs: np.ndarray  # Prices go on these: the effects as far as they are known without labels.
     weights: np.ndarray  # (cases, rows)
-    ages: np.ndarray  # in cases, and equal within a batch
+    ages: np.ndarray  # Age is counted in cases, and is equal within a batch.
 
     @classmethod
     def empty(cls, decisions: int, actions: int, rows: int) -> "Cases":
@@ -104,7 +104,7 @@ class Window:
 class Matrix(NamedTuple):
     """A sparse matrix of shape (entries, rows), so that work grows only in step with the groups."""
 
-    picks: np.ndarray  # (entries, a few): the rows that each entry is made from
+    picks: np.ndarray  # Each entry is made from these rows: (entries, a few).
     factors: np.ndarray
 
     def some(self, entries: Any) -> "Matrix":
@@ -129,11 +129,11 @@ class Matrix(NamedTuple):
 class Entries:
     """Each entry is a sum of `top` times some rows' means, divided for a ratio by `bottom`'s."""
 
-    picks: np.ndarray  # (entries, a few): those rows. A place that is not needed has factors of 0
+    picks: np.ndarray  # These are the rows: (entries, a few). An unused place has factors of 0.
     top: np.ndarray
     bottom: np.ndarray
-    limits: np.ndarray  # (2, entries): lower, then upper
-    late: np.ndarray  # it needs labels
+    limits: np.ndarray  # The lower limits come before the upper ones: (2, entries).
+    late: np.ndarray  # These entries need labels.
     rows: int
 
     @classmethod

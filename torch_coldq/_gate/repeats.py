@@ -13,7 +13,7 @@ from .._arrays import LARGEST, to_host
 from .limits import Batch, Limits, Outline, read_batch, signatures
 from .scores import Layout
 
-_SMALL, _MOST_ANSWERS = 256, 128  # numbers, and batches
+_SMALL, _MOST_ANSWERS = 256, 128  # At most 128 answers are kept, of up to 256 numbers each.
 _PLAIN = int, float, str, NoneType, FunctionType, Layout
 _answers: dict[Any, Batch] = {}
 

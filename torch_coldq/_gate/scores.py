@@ -23,8 +23,8 @@ LOW, _GAP, _LARGE = -99, 30, 1e6
 class Layout:
     """How logits stand for decisions."""
 
-    tail: tuple[int, ...]  # their shape for one case
-    exclusive: bool  # the largest is chosen. Otherwise, each one that is positive
+    tail: tuple[int, ...]  # This is their shape for one case.
+    exclusive: bool  # The largest is chosen. Otherwise, each positive one is.
 
     @property
     def width(self) -> int:

@@ -14,18 +14,18 @@ from .limits import Batch, Outline
 from .records import LONGEST, Cases, Entries, Sums, Window
 from .scores import allowed_only, ruled_out
 
-_STALE = 16  # cases served at one set of prices
-_TIE = 1e-7  # costs differ by up to this share, so that a price can part equal scores
+_STALE = 16  # At most this many cases are served before the prices are chosen afresh.
+_TIE = 1e-7  # Costs differ by up to this share, so that a price can part equal scores.
 _RARE_COUNT, _RARE_SHARE = 10, 0.1  # A rare group has fewer of a period's cases than both of these.
 _PERIODS = 5  # A group's frequency is its mean over about this many periods.
 
 
 @dataclass(frozen=True)
 class Clock:
-    period: int  # as the gate was made, or 0 for None
-    length: int  # the cases in this period, or 0 with no period
-    automatic: bool = True  # the period ends by its count, and not at `begin`
-    seen: int = 0  # in this period
+    period: int  # The gate was made with this period, where 0 stands for None.
+    length: int  # The current period has this many cases, or 0 if there is none.
+    automatic: bool = True  # The period ends by its count, and not at `begin`.
+    seen: int = 0  # So many cases have come in this period.
 
     @property
     def full(self) -> bool:
@@ -36,25 +36,25 @@ class Clock:
 class State:
     outline: Outline
     entries: Entries
-    per_case: np.ndarray  # the entries that have been means over all the cases alike
-    frequency: np.ndarray  # the share of the cases that count in each row
+    per_case: np.ndarray  # These entries have always been means over all the cases alike.
+    frequency: np.ndarray  # This share of the cases counts in each row.
     served: Window
-    labelled: Window  # only those that count in some limit
+    labelled: Window  # It has only the cases that count in some limit.
     days: Days
     stream: Sums
     period: Sums
-    rebounded: np.ndarray  # the entries whose limits changed in this period
-    worst: np.ndarray  # the figure of the finished period that came nearest its limit, or passed it
+    rebounded: np.ndarray  # These entries had their limits changed in this period.
+    worst: np.ndarray  # This is the figure of the finished period that had the largest excess.
     worst_excess: np.ndarray
-    debt: np.ndarray  # (2, entries): the queues, in the units of the entries' totals
-    forgiven: np.ndarray  # the entries whose debt has reached its upper bound
-    starved: np.ndarray  # the usual actions that each entry has held back since it all but shut
+    debt: np.ndarray  # These are the queues, in the units of the entries' totals: (2, entries).
+    forgiven: np.ndarray  # The debt of these entries has reached its upper bound.
+    starved: np.ndarray  # Each entry has held back so many usual actions since it all but shut.
     prices: np.ndarray
     row_prices: np.ndarray
     served_count: int = 0
     labelled_count: int = 0
-    outdated: bool = True  # the prices must be chosen afresh
-    weighted: bool = False  # the latest cases were served with sample weights
+    outdated: bool = True  # The prices must be chosen afresh.
+    weighted: bool = False  # The latest cases were served with sample weights.
 
     @classmethod
     def first(cls, outline: Outline, entries: Entries) -> "State":
@@ -103,7 +103,7 @@ class Memory:
     """All that a gate keeps. A call builds a new one, and swaps it in when nothing can fail."""
 
     clock: Clock
-    state: State | None = None  # until the first cases
+    state: State | None = None  # There is none until the first cases come.
     coverage: Coverage = Coverage()
     warned: frozenset[str] = frozenset()
 

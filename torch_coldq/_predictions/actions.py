@@ -14,7 +14,7 @@ class Table(NamedTuple):
 
     effects: np.ndarray  # (samples, decisions, actions, rows)
     weights: np.ndarray  # (samples, rows)
-    everyone: bool = False  # every sample has a weight of 1, in this batch and in any other
+    everyone: bool = False  # Every sample has a weight of 1, in this batch and in any other.
 
 
 def action_table(source: _Source, shape: tuple[int, ...]) -> Table | None:
