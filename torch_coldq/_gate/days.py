@@ -11,7 +11,7 @@ import numpy as np
 from .forecast import Forecast
 from .records import Cases, Window
 
-_STRETCHES = 8  # Days are compared in this many parts.
+_STRETCHES = 13  # Days are compared in this many parts, a number that no usual cycle divides.
 _QUANTILES = 0.2, 0.5, 0.8, 0.95
 _FEWEST = 32  # Fewer cases than this show no shape.
 # Yesterday is trusted fully up to the first of these mismatches, and not at all from the second.
