@@ -29,7 +29,7 @@ _NOISE = 1.5  # the weight of N beside G
 _FRESH, _STALE = 100, 200  # steps for which rows count as fresh, and more that double the response
 _EARLY = {True: 200, False: 600}  # the margin starts 3 times as wide if smooth, and otherwise 7
 _EARLY_STEPS = 100  # in which that excess halves
-_DEAR = 0.04  # A price of this share of γ halves the default margin.
+_FREE, _DEAR = 3, 0.04  # a free margin is 3 times as wide, and a price of 0.04γ halves that
 _BAND = 1 / 8  # of the room between two limits, that each margin may take. Twice that at first
 _INSIDE = 1 / 2  # of the way from a measured figure's limit to the nearer end of its range
 _NEAR = 3  # standard errors from its aim, within which an entry's rows are refreshed sooner
@@ -310,12 +310,12 @@ def _errors(margin: float, entry: Entry, dual: Dual, smooth: bool) -> float:
     """How many standard errors inside its limits to aim.
 
     The margin starts wide, while the errors themselves are least known, and more so for a measured
-    figure, whose slope is unknown too. It costs λ · its width in loss, so where λ is high it
-    narrows to the filter's trust, since an error that comes from doubtful checks is overstated.
-    What the user asks for beyond the default is always kept.
+    figure, whose slope is unknown too. It costs λ · its width in loss, so the default is wider
+    where λ is low. Where λ is high it narrows to the filter's trust, since an error that comes
+    from doubtful checks is overstated. What the user asks for beyond the default is always kept.
     """
     if entry.observations > SETTLED:
-        factor = max(1 / (1 + abs(dual.mean) / (_DEAR * dual.floor)), entry.trust)
+        factor = max(_FREE / (1 + abs(dual.mean) / (_DEAR * dual.floor)), entry.trust)
         margin += min(margin, MARGIN) * (factor - 1)
     return margin * (1 + _EARLY[smooth] / (_EARLY_STEPS + entry.steps))
 
