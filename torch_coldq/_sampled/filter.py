@@ -23,6 +23,7 @@ OUTLIER = 3.0  # standard errors, at which a residual is clipped before anything
 _SLOPE_VARIANCE = 4.0  # a hard rate can move several times as fast as the smooth value behind it
 SLOPE_RANGE = 0.2, 100  # it moves the same way
 _SLOPE_KEEP = 0.995  # a slope that nothing confirms returns to its prior in about 200 steps
+_SATURATED = 0.9  # the same, while a capped rate is at an end of its range
 _UNITS_STEP = 0.8  # so a stand-in in units 100 times larger is found out in 20 steps
 
 
@@ -110,15 +111,22 @@ class Estimate:
         self.value += self.trust * _BELIEF * steps * error * self.units
         self.drift = running(self.drift, shortfall, _DRIFT_RATE, self.checks + _DRIFT_PRIOR)
 
-    def predict(self, change: float, smooth: bool) -> None:
-        """Follow one step, for which J̄·Δx = change. A `smooth` figure's slope is not in doubt."""
+    def predict(self, change: float, smooth: bool, capped: bool) -> None:
+        """Follow one step, for which J̄·Δx = change.
+
+        A `smooth` figure's slope is not in doubt. A `capped` rate's fades at 0 or 1: it can idle
+        at 0 for long, and an old high slope would make the plan slow when it comes back.
+        """
         move = change + self.trust * self.drift
         self.value += self.slope * move
         self.variance += self.wander * self.units**2
         if smooth:
             return
         doubt, keep, prior = self.slope_variance, _SLOPE_KEEP, self.units
-        self.value = min(max(self.value, self.least), self.most)  # So a rate stays within 0 and 1.
+        if not self.least <= self.value <= self.most:  # so a rate stays within 0 and 1
+            self.value = min(max(self.value, self.least), self.most)
+            if capped:
+                self.slope = min(self.slope, prior + _SATURATED * (self.slope - prior))
         self.variance = max(self.variance + move * (2 * self.covariance + move * doubt), 0)
         self.covariance = keep * (self.covariance + move * doubt)
         self.slope = prior + keep * (self.slope - prior)

@@ -313,7 +313,10 @@ def _errors(margin: float, entry: Entry, dual: Dual, smooth: bool) -> float:
     figure, whose slope is unknown too. It costs λ · its width in loss, so the default is wider
     where λ is low. Where λ is high it narrows to the filter's trust, since an error that comes
     from doubtful checks is overstated. What the user asks for beyond the default is always kept.
+    Between opposed limits it is never widened, since that would set them in conflict.
     """
+    if dual.is_opposed:
+        return margin
     if entry.observations > SETTLED:
         factor = max(_FREE / (1 + abs(dual.mean) / (_DEAR * dual.floor)), entry.trust)
         margin += min(margin, MARGIN) * (factor - 1)

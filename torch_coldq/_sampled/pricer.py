@@ -223,7 +223,7 @@ class Pricer:
         for one in tracked.values():
             assert one.spec is not None
             for row, (velocity, price) in zip(one.rows, columns, strict=False):
-                row.follow(velocity, price, base.beta, one.spec.smooth)
+                row.follow(velocity, price, base.beta, one.spec)
         trail = shared.metric.trail
         shared.metric.trail = trail + 2 / (self.reuse + 1) * (step - trail)
 

@@ -1,5 +1,6 @@
 """All that is kept of one row, other than J̄ itself."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -114,7 +115,7 @@ class Row:
             usual = running(self.usual, weight, 1 / RAREST, self.steps)
             self.usual = max(usual, self.estimate.residual_weight / RAREST)
 
-    def follow(self, velocity: float, price: float, beta: float, smooth: bool) -> None:
+    def follow(self, velocity: float, price: float, beta: float, spec: Spec) -> None:
         """Follow a step with J̄·Δx = velocity, taken at this price and with momentum β."""
         rate = max(MEAN_RATE, 1 / (self.steps or 1))
         self.mean_velocity += rate * (
@@ -122,7 +123,8 @@ class Row:
         )
         self.mean_price += rate * (price - self.mean_price)
         self.velocity = velocity
-        self.estimate.predict(velocity, smooth)
+        capped = spec.kind == "rates" and spec.limits[0, 0] == -math.inf
+        self.estimate.predict(velocity, spec.smooth, capped)
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {part: vars(getattr(self, part)) for part in _PARTS}
