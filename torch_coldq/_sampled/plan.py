@@ -51,6 +51,7 @@ class Plan:
     # For each row:
     charged: list[float] = field(default_factory=list)  # its price in this step
     near: list[bool] = field(default_factory=list)  # it is behind an entry at or near a limit
+    lags: list[float] = field(default_factory=list)  # standard errors by which that is off its aim
     # By name:
     prices: dict[str, np.ndarray] = field(default_factory=dict)  # for each unit of a row's weight
     wanted: dict[str, list[int]] = field(default_factory=dict)  # the rows to differentiate
@@ -108,6 +109,7 @@ class Plan:
         if slopes is not None:
             used = slopes != 0
             self.charged, self.near = (self.charged @ slopes).tolist(), (self.near @ used).tolist()
+            self.lags = (np.array(self.lags)[:, None] * used).max(0).tolist()
 
     def _forecast(
         self, slopes: np.ndarray | None, wait: int
@@ -282,6 +284,8 @@ class Plan:
         full = abs(wanted) >= bounds.FULL * most and not dual.easing
         self.spent.append(full and bounds.warmth(entry, self.base.proportional) == 1)
         self.near.append(multiplier != 0 or min(-fall, rise) < _NEAR * entry.error)
+        miss = abs(rise if multiplier > 0 else fall) if multiplier else max(fall, -rise, 0)
+        self.lags.append(miss / (entry.error + 1e-100))
         if entry.live and not entry.sketched:  # the price holds while its rows are sketched afresh
             multiplier = min(max(dual.multiplier, -dual.lower), dual.upper)
         dual.multiplier = multiplier

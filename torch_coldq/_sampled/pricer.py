@@ -219,11 +219,11 @@ class Pricer:
     ) -> None:
         """Follow the weights to x_{t+1}."""
         step = step if plan.sketch.whole else plan.sketch.counts * step
-        columns = zip(shared.means.dot(step).tolist(), plan.charged, strict=True)
+        columns = zip(shared.means.dot(step).tolist(), plan.charged, plan.lags, strict=True)
         for one in tracked.values():
             assert one.spec is not None
-            for row, (velocity, price) in zip(one.rows, columns, strict=False):
-                row.follow(velocity, price, base.beta, one.spec)
+            for row, (velocity, price, lag) in zip(one.rows, columns, strict=False):
+                row.follow(velocity, price, lag, base.beta, one.spec)
         trail = shared.metric.trail
         shared.metric.trail = trail + 2 / (self.reuse + 1) * (step - trail)
 

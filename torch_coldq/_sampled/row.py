@@ -11,6 +11,7 @@ from .order import Order
 
 RAREST = 50  # steps between observations: one batch's term stands for at most as many
 MEAN_RATE = 0.025  # of the mean velocity and price: slow beside the plan's horizon of 6 steps
+_HASTE = 4  # the most by which that rate rises, to about the horizon's own
 _NOISE_RATE, _INTERVAL_RATE = 0.1, 0.25  # faster, since a sample comes only every few steps
 _AWAY, _OVERDUE = 8, 4  # steps, and usual intervals: a row absent for longer than both is dropped
 _KEEP = 0.95  # of a gradient's weight in J̄, for each step of age
@@ -115,9 +116,13 @@ class Row:
             usual = running(self.usual, weight, 1 / RAREST, self.steps)
             self.usual = max(usual, self.estimate.residual_weight / RAREST)
 
-    def follow(self, velocity: float, price: float, beta: float, spec: Spec) -> None:
-        """Follow a step with J̄·Δx = velocity, taken at this price and with momentum β."""
-        rate = max(MEAN_RATE, 1 / (self.steps or 1))
+    def follow(self, velocity: float, price: float, lag: float, beta: float, spec: Spec) -> None:
+        """Follow a step with J̄·Δx = velocity, taken at this price and with momentum β.
+
+        The running means shorten while the value is `lag` standard errors off its aim. Such a miss
+        is no noise: the price that the limit needs is changing.
+        """
+        rate = max(MEAN_RATE * min(max(lag, 1), _HASTE), 1 / (self.steps or 1))
         self.mean_velocity += rate * (
             (velocity - beta * self.velocity) / (1 - beta) - self.mean_velocity
         )
