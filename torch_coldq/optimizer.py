@@ -202,7 +202,7 @@ class _Wrapped(Wrapper, COLDQOptimizer):
         for name, mean in round.linear.means.items():
             track = self._history.tracks.get(name)
             if track is None or tightening(track.limits, mean.spec.limits).any():
-                unsuited = pace.is_far(round.steps_away(name), exact=True)
+                unsuited = pace.is_far(round.steps_away(name))
             else:
                 unsuited = round.domain is None and track.ignored_its_first_correction(mean)
             if unsuited or not mean.spec.smooth:

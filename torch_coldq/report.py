@@ -134,7 +134,7 @@ class _Result(NamedTuple):
     queues: np.ndarray  # (2, ..., entries): the lower side, then the upper
     spent: list[Any]  # from 0 to 1: how surely the step could do no more for it
     slopes: Sequence[float] | None = None  # of a measured figure, for each unit of its stand-in
-    allowances: Sequence[float] | None = None  # by which far limits are loosened for now
+    allowances: Sequence[float] | None = None  # how far beyond its limits each is let be for now
     far: bool = False  # It is exact, and is to be priced from the next step on.
     response: Any = None  # for an indexed constraint
     opponent: Callable[[int], tuple[str, int] | None] | None = None  # that an entry pulls against

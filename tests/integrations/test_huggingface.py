@@ -482,3 +482,17 @@ def test_a_lora_model_is_finished_onto_a_tighter_limit_on_drift(tmp_path):
     assert torch.equal(base, weights(trainer.model.base_model.model.lm_head))
     with pytest.raises(ValueError, match="one set of held-out data"):
         trainer.finish({"a": trainer.eval_dataset})
+
+
+@pytest.mark.parametrize(("steps", "arrives"), [(60, True), (2000, False)])
+def test_a_far_limit_is_eased_in_by_the_length_of_the_run(steps, arrives, tmp_path):
+    class Far(Classifier):
+        def constraints(self, model, inputs, outputs):
+            self.control.should_training_stop = self.state.global_step >= 49
+            score = super().constraints(model, inputs, outputs)["score"].value
+            return {"score": Constraint(score, upper=0.3, sampled=True, measured=score.detach())}
+
+    options = {"optim": "adamw_torch", "learning_rate": 2e-3, "lr_scheduler_type": "constant"}
+    trainer = classifier(tmp_path, kind=Far, max_steps=steps, save_strategy="no", **options)
+    trainer.train()
+    assert (trainer.coldq.report()["score"].violation < 0.05) == arrives

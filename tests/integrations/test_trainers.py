@@ -270,7 +270,9 @@ def test_lightning_finishes_its_best_weights_and_saves_them_as_the_best(tmp_path
     options = {"max_epochs": 2, "callbacks": [best]}
     module = Finished(lambda step, *_: 0.3 if step == 4 else 0.5)
     fit(module, DATA[:4], tmp_path, None, DataLoader(DATA[4:10], None), **options)
-    assert torch.equal(seen[0], plain_run(DATA[:4])) and best.best_evaluation is best.evaluation
+    (plain := wrapped(twin := network()))._expect_steps(8)  # The callback tells it this too.
+    assert torch.equal(seen[0], train(twin, plain, DATA[:4]))
+    assert best.best_evaluation is best.evaluation
     (shipped := Module()).load_state_dict(torch.load(best.best_model_path)["state_dict"])
     rates = [judge(shipped.model(batch[0]), batch)[1]["rate"].value for batch in DATA[4:10]]
     assert 0.29 < sum(rates) / 6 < 0.35
@@ -374,3 +376,23 @@ def test_calibrating_is_not_advised_where_it_is_set(tmp_path):
     with pytest.warns(ConstraintWarning) as caught:
         validated(lambda *_: 0.9, tmp_path, 1, calibrate=True)
     assert "Give the callback finish=True, or" in str(caught[-1].message)
+
+
+@pytest.mark.parametrize(("steps", "arrives"), [(60, True), (2000, False)])
+def test_lightning_eases_a_far_limit_in_by_the_length_of_its_run(steps, arrives, tmp_path):
+    class Far(Module):
+        def training_step(self, batch):
+            self.trainer.should_stop = self.global_step >= 59
+            return self.optimizers().constrain(*far_limit(self.model(batch[0]), batch))
+
+    best = ConstrainedCheckpoint(tmp_path, monitor="val_loss")
+    options = {"max_epochs": -1, "max_steps": steps, "callbacks": [best]}
+    trainer = fit(Far(), batches(60), tmp_path, **options)
+    assert (trainer.optimizers[0].report()["constraint"].violation < 0.02) == arrives
+
+
+def far_limit(logits, batch):
+    rate = logits.sigmoid().mean()
+    return judge(logits, batch)[0], Constraint(
+        rate, upper=0.2, sampled=True, measured=rate.detach()
+    )

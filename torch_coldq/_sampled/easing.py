@@ -18,17 +18,15 @@ from typing import NamedTuple
 from .._arrays import LARGEST
 
 LONGEST = 140  # Easing takes this many steps by default, so that a run of 200 gets there.
-_SHARE, _MOST = 0.4, 1000  # It takes this share of a run of known length, up to so many steps.
+_SHARE, _MOST = 0.3, 300  # It takes this share of a run of known length, up to so many steps.
 _SLOWER = 3  # A nearer limit takes this many times as long as full steps would.
-_FAR = 50  # A limit within this many full steps is not waited for, nor eased in when tightened.
-_FAR_EXACT = 20  # An exact limit is eased in only if it is more full steps away than this.
+_FAR = 50  # A limit is far if it is more than this many full steps away.
 _FIRST_FORCE = 0.07  # The queue starts at this share of γ, or at twice the price already paid.
 _NOISE = 3  # The limits are loosened to at most this many standard errors beyond the value.
 _HURRY = 6  # Time runs this many times as fast while the value is farther off than at first.
 _LAGS = 0.6  # A value lags if over this share of its first excess is left at half time.
 _BRISK = 0.05  # A value that closes in by this share of a full step is worth waiting for.
 _STRETCH = 6  # Each step of waiting slows the second half as if the way were so many steps longer.
-_PATIENCE = 5000  # Easing waits for at most this many steps.
 
 
 class Pace(NamedTuple):
@@ -36,22 +34,24 @@ class Pace(NamedTuple):
 
     ease: int | None = None
     longest: float = 0  # The steps that the farthest limits take if `ease` is None.
+    patience: float = 5000  # Easing waits for at most this many steps.
 
     @property
     def at_once(self) -> bool:
         return not (self.longest if self.ease is None else self.ease)
 
-    def for_run(self, steps: int) -> "Pace":
-        """The pace for a run that is known to have so many steps left."""
-        return self._replace(longest=min(_SHARE * steps, _MOST)) if self.longest else self
+    def for_run(self, steps: float) -> "Pace":
+        """The pace for a run of so many steps. Even after a wait, it ends in time."""
+        longest = min(_SHARE * steps, _MOST) if self.longest else 0
+        return self._replace(longest=longest, patience=_SHARE * steps / (1 + _STRETCH / 2))
 
     def steps(self, distance: float) -> float:
         """For a limit that is `distance` full steps away."""
         return max(min(_SLOWER * distance, self.longest), 1) if self.ease is None else self.ease
 
-    def is_far(self, distance: float, exact: bool = False) -> bool:
+    def is_far(self, distance: float) -> bool:
         """Whether a tightened limit, or an exact one, is far enough away to be eased in."""
-        return distance > (0 if self.ease else _FAR_EXACT if exact else _FAR)
+        return distance > (0 if self.ease else _FAR)
 
 
 class Approach(NamedTuple):
@@ -82,9 +82,9 @@ class Easing:
         return self.first_force**self.remaining
 
     @property
-    def excused(self) -> float:
-        """How far beyond its limits the value may be for now, with no cause for a warning."""
-        return self.first_excess if self.waited else self.allowance
+    def is_straining(self) -> bool:
+        """Whether it has fallen behind under most of its force, so that a stall means something."""
+        return self.waited > 0 and self.force > 1 / 2
 
     def begun(self, excess: float, distance: float, paid: float) -> "Easing":
         """`paid` is the entry's mean price so far, over γ, which must not drop when it begins."""
@@ -99,7 +99,7 @@ class Easing:
         falling one shows that the run is ending, so the time is up when it has halved.
         """
         peak_lr = max(self.peak_lr, lr)
-        waits = pace.ease is None and self._is_worth_a_wait(approach)
+        waits = pace.ease is None and self._is_worth_a_wait(approach, pace)
         spent = 0 if waits else 1 / (pace.steps(self.distance / peak_lr) + _STRETCH * self.waited)
         spent *= _HURRY if approach.excess > self.first_excess else 1
         remaining = min(self.remaining - spent, 2 * lr / peak_lr - 1)
@@ -115,10 +115,10 @@ class Easing:
             peak_step=max(self.peak_step, approach.full_step),
         )
 
-    def _is_worth_a_wait(self, approach: Approach) -> bool:
+    def _is_worth_a_wait(self, approach: Approach, pace: Pace) -> bool:
         """Whether it is the learning rate that holds the value back, and not the price."""
         lags = self.remaining < 1 / 2 and approach.excess > _LAGS * self.first_excess
         if not (lags and approach.closing > _BRISK * approach.full_step > 0):
             return False
         distance = self.first_excess / max(self.peak_step, approach.full_step)
-        return self.waited < min(_SLOWER * (distance - _FAR), _PATIENCE)
+        return self.waited < min(_SLOWER * (distance - _FAR), pace.patience)

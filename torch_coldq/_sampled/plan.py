@@ -281,7 +281,7 @@ class Plan:
         """Give one entry its λ, and note what the schedule and the running means need."""
         (fall, rise), (below, above) = slack, box
         most = above if wanted > 0 else below if wanted else max(box)
-        full = abs(wanted) >= bounds.FULL * most and not dual.easing
+        full = abs(wanted) >= bounds.FULL * most and (not dual.easing or dual.easing.is_straining)
         self.spent.append(full and bounds.warmth(entry, self.base.proportional) == 1)
         self.near.append(multiplier != 0 or min(-fall, rise) < _NEAR * entry.error)
         miss = abs(rise if multiplier > 0 else fall) if multiplier else max(fall, -rise, 0)

@@ -331,10 +331,7 @@ def _results(
             queues=np.array([(dual.lower, dual.upper) for dual in one.duals]).T,
             spent=plan.spent[places[name]],
             slopes=[entry.slope for entry in entries],
-            allowances=[
-                dual.easing.excused if dual.easing and entry.observations else 0.0
-                for dual, entry in zip(one.duals, entries, strict=True)
-            ],
+            allowances=one.allowances(),
             response=response,
             opponent=partial(against, places[name].start),
         )

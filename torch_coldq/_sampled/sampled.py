@@ -120,6 +120,14 @@ class Sampled:
         assert self.spec is not None
         return self.calibration.aims(self.spec.limits) if self.calibration else self.spec.limits
 
+    def allowances(self) -> list[float]:
+        """How far beyond its limits each entry may be for now, as it is eased in or calibrated."""
+        assert self.spec is not None
+        eased = [math.inf if dual.easing else 0.0 for dual in self.duals]
+        if not self.calibration:
+            return eased
+        return (tightening(self.aims(), self.spec.limits) + eased).tolist()
+
     def eased(
         self, dual: Dual, entry: Entry, approach: Approach, lr: float, pace: Pace
     ) -> Easing | None:

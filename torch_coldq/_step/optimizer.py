@@ -1,5 +1,6 @@
 """What all the optimizers share: taking constraints, stepping all or nothing, and saving."""
 
+import math
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -99,6 +100,11 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
                 f"constraint {name!r} has not been given with an index. These have: {list(ledgers)}"
             )
         return ledgers[name].costliest(check_count("count", count))
+
+    def _expect_steps(self, steps: float) -> None:
+        """A trainer tells it the length of the whole run, which sets how long easing takes."""
+        if 0 < steps < math.inf:
+            self._pricer.pace = self._pricer.pace.for_run(steps)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         check_group(self.defaults | param_group)

@@ -276,6 +276,8 @@ class Constrained(_Trainer):
         if self._unrehearsed:
             self._unrehearsed = False
             self._rehearse()
+        if self.coldq is not None:
+            self.coldq._expect_steps(self.state.max_steps)
         self._constrained = False
         loss = super().training_step(*arguments, **options)
         if not self._constrained:

@@ -14,6 +14,7 @@ from .._checks import ConstraintWarning
 from .._finishing.passes import trainable
 from .._torch.ranks import Ranks
 from ..evaluation import Evaluation, _Tally
+from ..optimizer import COLDQOptimizer
 from . import _lightning_finish as steps
 from ._validation import calibrate, confidence_of, remedy, require_private, worst_of
 
@@ -102,6 +103,9 @@ class ConstrainedCheckpoint(ModelCheckpoint):
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         super().on_train_start(trainer, pl_module)
+        for optimizer in trainer.optimizers:
+            if isinstance(optimizer, COLDQOptimizer):
+                optimizer._expect_steps(trainer.estimated_stepping_batches)
         if self._finishing:  # Each of these raises if finishing would fail.
             require_private(trainer, _LOOP, _NEEDS)
             trainable(pl_module)
