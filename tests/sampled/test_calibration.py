@@ -55,6 +55,13 @@ def test_the_unseen_value_ends_just_inside_at_any_cadence(gap, every):
     assert 0.94 < task.run(280, every) < 0.995
 
 
+def test_an_aim_beyond_the_limit_is_no_cause_for_a_warning():
+    """Training overstates this value, so it is rightly held beyond its limit there."""
+    task = Shifted(gap=-0.3)
+    task.held_out -= task.held_out.mean()
+    assert 0.9 < task.run(500) < 1.02 and task.optimizer.report()["constraint"].violation > 0.2
+
+
 @pytest.mark.parametrize("confidence", [0.6, 0.9])
 def test_the_limit_holds_as_often_as_the_confidence_says(confidence):
     ends = np.array(

@@ -10,10 +10,11 @@ from .._sampled.row import RAREST
 # Progress toward a limit is judged over windows of steps that fail to meet it.
 _EXACT_WINDOW, _SAMPLED_WINDOW = 25, 100
 _WORTH = 25  # steps: the most that one batch of an occasional constraint counts for
-_LATE = 200  # steps that a constraint is far beyond its limits, less those that it is not
+_LATE = 300  # steps that a constraint is far beyond its limits, less those that it is not
 _TOO_LATE = 1000  # the same, for one that is still coming closer
+_STRAYED = 200  # the same, for a sampled one that began within its limits
 _LAST_STEPS, _FADED = 50, 0.1  # the same, once the lr has fallen to this share of its peak
-_CLOSER, _MEAN_RATE = 0.8, 0.05  # the violation's running mean must fall so in half of _LATE
+_CLOSER, _MEAN_RATE = 0.98, 0.02  # the violation's running mean must fall so in half of _LATE
 _FAR = 0.05  # of a limit's size, or of the way that the value has come
 _BURST, _PAUSE = 8, 16  # steps in a row with a constraint, and then without it
 
@@ -72,14 +73,18 @@ class Progress:
         allowances: Sequence[float],
         rate: float,
     ) -> None:
-        """With the fields of this step's `Status`, and how surely it could do no more for each."""
+        """Take in the fields of this step's `Status`, at this learning `rate`.
+
+        Args:
+            spent: For each entry, how surely the step could do no more for it.
+            allowances: How far beyond its limits each entry may be for now, by design.
+        """
         count = sum(map(math.isfinite, status["lower"] + status["upper"]))
         # By chance alone, one of n limits seems broken by up to √(2 ln n) standard errors.
         chance, failed, far, noisy = math.sqrt(2 * math.log(count or 1)), 0.0, False, None
         self.farthest = farthest = list(self.farthest or [0.0] * len(spent))
         columns = (status[key] for key in ("value", "error", "lower", "upper", "violation"))
         for n, (value, error, lower, upper, excess) in enumerate(zip(*columns, strict=True)):
-            excess = max(excess - allowances[n], 0)
             distance = abs(min(value - lower, upper - value))
             if farthest[n] < distance < math.inf:
                 farthest[n] = distance
@@ -88,16 +93,19 @@ class Progress:
             size = (upper - lower) / 2 if upper - lower < math.inf else min(abs(lower), abs(upper))
             if excess > chance * error:
                 scale = min(max(2 * farthest[n], size / 5), size) or farthest[n]
-                failed, far = max(failed, spent[n]), far or (error < excess > _FAR * scale)
+                failed = max(failed, spent[n])
+                far = far or excess - allowances[n] > max(error, _FAR * scale)
             if noisy is None and distance < 2 * error and 0 < size < error:
                 noisy = n
         violation = sum(status["violation"])
         worth = min(self.gap or 1, _WORTH) if spec.sampled else 1
         self._count_stuck(violation, failed, _SAMPLED_WINDOW if spec.sampled else _EXACT_WINDOW)
-        self._count_late(violation, far, worth, rate)
+        self.first = status["value"][0] if self.first is None else self.first
+        began_inside = spec.size == 1 and status["lower"][0] <= self.first <= status["upper"][0]
+        most = _STRAYED if began_inside and spec.sampled else _TOO_LATE
+        self._count_late(violation, far, worth, rate, most)
         self.noisy_entry = noisy if spec.sampled and len(self.marks) < 2 else None
         self.noisy = max(self.noisy - worth, 0) if self.noisy_entry is None else self.noisy + worth
-        self.first = status["value"][0] if self.first is None else self.first
 
     def _count_stuck(self, violation: float, failed: float, window: int) -> None:
         self.closest = min(self.closest, violation) if self.stuck else violation
@@ -111,13 +119,13 @@ class Progress:
         else:
             self.stuck += failed
 
-    def _count_late(self, violation: float, far: bool, worth: int, rate: float) -> None:
+    def _count_late(self, violation: float, far: bool, worth: int, rate: float, most: int) -> None:
         earlier, self.peak = self.late, max(self.peak, rate)
         self.late = earlier + worth if far else max(earlier - worth, 0)
         self.usual = self.usual + _MEAN_RATE * (violation - self.usual) if earlier else violation
         looks = 2 * self.late // _LATE > 2 * earlier // _LATE
         slow = worth > 1 or (looks and self.usual > _CLOSER * self.halfway)
-        most = _LAST_STEPS if rate < _FADED * self.peak else _LATE if slow else _TOO_LATE
+        most = min(most, _LAST_STEPS if rate < _FADED * self.peak else _LATE if slow else most)
         self.overdue = far and self.late >= most
         if looks:
             self.halfway = self.usual

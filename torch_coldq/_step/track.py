@@ -38,7 +38,7 @@ class Track:
 
     def ignored_its_first_correction(self, mean: Mean) -> bool:
         """Whether an exact figure has not moved at all, as a count of open gates may not."""
-        corrected = self.progress.gap == 0 and self.effort > 0 and any(self.status["multiplier"])
+        corrected = self.progress.gap == 0 and self.effort > 0 and any(self.status["violation"])
         return corrected and mean.spec.entries(mean.figure).tolist() == self.status["value"]
 
     def visit(self, visits: list[Visits], priced: _Result) -> _Result:
