@@ -103,7 +103,9 @@ def calibrate(
     for name, s in seen.items():
         margin = z * np.where(np.isfinite(s.limits), spreads[name], 0).max(0)
         margin = np.where(np.isnan(s.value), new[name].margin, margin)
-        new[name], needed[name] = replace(new[name], margin=margin), z * errors[name]
+        new[name] = replace(new[name], margin=margin)
+        # A rate of 1 has no error above it, but it will have once it has come down to its limit.
+        needed[name] = z * np.where(s.excess > 0, errors[name].max(0), errors[name])
     return new, needed
 
 
