@@ -1,6 +1,7 @@
 """A small classifier under a parity limit, which the tests of training loops share."""
 
 import copy
+import functools
 
 import torch
 from reference import descend
@@ -19,9 +20,9 @@ def wrapped(model, **options):
     return COLDQOptimizer.wrap(torch.optim.Adam(model.parameters(), lr=0.02), **options)
 
 
-def batches(count, size=32, dtype=torch.float64):
+def batches(count, size=32, dtype=torch.float64, seed=2):
     """(x, y, groups). The last quarter of a batch lacks group 2, and every fifth batch does."""
-    generator, made = torch.Generator().manual_seed(2), []
+    generator, made = torch.Generator().manual_seed(seed), []
     for index in range(count):
         groups = torch.randint(2 if index % 5 == 4 else 3, (size,), generator=generator)
         groups[-size // 4 :] %= 2
@@ -38,6 +39,19 @@ def judge(logits, batch):
         "parity": fairness.demographic_parity(logits, groups, num_groups=3, bound=0.1),
         "rate": Constraint(logits.sigmoid().mean(), upper=0.4, sampled=True, weight=len(y)),
     }
+
+
+def true_figures(model):
+    """The largest gap and the rate, on many people whom no run trains on."""
+    everyone = _population(next(model.parameters()).dtype)
+    with torch.no_grad():
+        limits = judge(model(everyone[0]), everyone)[1]
+    return torch.stack([limits["parity"].measured.abs().max(), limits["rate"].value])
+
+
+@functools.cache
+def _population(dtype):
+    return batches(1, 20_000, dtype, seed=1)[0]
 
 
 def limit(optimizer, loss, constraints, through="constrain"):

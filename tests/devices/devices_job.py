@@ -18,6 +18,7 @@ from torch_coldq import Constraint, ConstraintWarning
 REAL = os.environ.get("DEVICE")
 CPU = torch.device("cpu")
 SETTINGS = ["gpu", "default device", "default device, model on the CPU"] + ["mps"] * (not REAL)
+SETTINGS += ["default mps"] * (not REAL)
 if not REAL or (REAL == "cuda" and torch.cuda.device_count() > 1):
     SETTINGS.append("two devices")
 
@@ -26,13 +27,13 @@ if not REAL or (REAL == "cuda" and torch.cuda.device_count() > 1):
 def placed(setting):
     first, second = (torch.device(REAL or stand_in.NAME, index) for index in (0, 1))
     rules, place = nullcontext(), Place(first, first)
-    if setting == "mps":
+    if "mps" in setting:
         rules = stand_in.like_mps()
     elif setting == "two devices":
         rules, place = nullcontext() if REAL else stand_in.two_devices(), Place(first, second)
     elif setting.startswith("default"):
         rules, place = first, Place(CPU, CPU) if "CPU" in setting else place
-    with rules:
+    with rules, first if setting == "default mps" else nullcontext():
         yield place
 
 

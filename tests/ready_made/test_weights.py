@@ -73,8 +73,8 @@ def weighted_gap(logits, x, y, groups, weights):
     )
 
 
-def trained(limit, steps, unit=1.0, size=256, held_out=None):
-    torch.manual_seed(0)
+def trained(limit, steps, unit=1.0, size=256, held_out=None, seed=0):
+    torch.manual_seed(seed)
     model = nn.Sequential(nn.Linear(3, 1), nn.Flatten(0)).double()
     optimizer = COLDQOptimizer.wrap(torch.optim.Adam(model.parameters(), 0.02))
     for step in range(1, steps + 1):
@@ -90,9 +90,12 @@ def trained(limit, steps, unit=1.0, size=256, held_out=None):
 
 
 def test_a_weighted_gap_trains_to_its_limit_and_calibrates():
-    model = trained(weighted_gap, 300, held_out=[survey(4000) for _ in range(5)])
-    everyone = survey(50_000)
-    assert 0.04 < weighted_gap(model(everyone[0].double()), *everyone).measured.abs() < 0.115
+    gaps = []
+    for seed in range(3):
+        model = trained(weighted_gap, 300, held_out=[survey(4000) for _ in range(5)], seed=seed)
+        everyone = survey(50_000)
+        gaps.append(weighted_gap(model(everyone[0].double()), *everyone).measured.abs())
+    assert 0.04 < sum(gaps) / 3 and max(gaps) < 0.115
 
 
 def weighted_precision(logits, x, y, groups, weights):

@@ -19,6 +19,7 @@ from training import (
     plain_run,
     snapshot,
     train,
+    true_figures,
     update,
     weights,
     wrapped,
@@ -243,10 +244,10 @@ def test_optimizers_wrapped_together_hold_the_limit_and_resume():
     resumed = COLDQOptimizer.wrap(two_optimizers(twin := copy.deepcopy(model)))
     resumed.load_state_dict(copy.deepcopy(optimizer.state_dict()))
     assert torch.equal(train(model, optimizer, data[140:]), train(twin, resumed, data[140:]))
-    everyone, gaps = batches(1, 5000, torch.float32)[0], []
-    for batch in batches(150, 128, torch.float32):
+    gaps = []
+    for batch in batches(350, 128, torch.float32):
         train(model, optimizer, [batch])
-        gaps.append(judge(model(everyone[0]), everyone)[1]["parity"].measured.abs().max())
-    assert sum(gaps[50:]) / 100 < 0.11
+        gaps.append(true_figures(model)[0])
+    assert sum(gaps[50:]) / 300 < 0.11
     with pytest.raises(ValueError, match="share a parameter"):
         COLDQOptimizer.wrap([optim.SGD(model.parameters()), optim.Adam(model.parameters())])

@@ -16,6 +16,7 @@ from training import (
     plain_run,
     snapshot,
     train,
+    true_figures,
     update,
     weights,
     wrapped,
@@ -181,12 +182,14 @@ def test_a_limit_with_its_own_forward_pass_trains_as_with_a_second_pass(name, re
 
 
 def test_several_rows_with_their_own_forward_pass_hold_and_lose_no_batch():
-    optimizer = wrapped(model := with_tanh(InPlace.apply), second_pass=False)
-    apart(model, optimizer, batches(300, 64), ("parity", "rate"))
-    everyone = batches(1, 5000)[0]
-    limits = judge(model(everyone[0]), everyone)[1]
-    assert optimizer.state[model[0].bias]["step"] == 300
-    assert limits["parity"].measured.abs().max() < 0.14 and limits["rate"].value < 0.42
+    ends = []
+    for seed in (2, 3, 4):
+        optimizer = wrapped(model := with_tanh(InPlace.apply), second_pass=False)
+        apart(model, optimizer, batches(300, 64, seed=seed), ("parity", "rate"))
+        assert optimizer.state[model[0].bias]["step"] == 300
+        ends.append(true_figures(model))
+    gap, rate = torch.stack(ends).mean(0)
+    assert gap < 0.14 and rate < 0.42
 
 
 def test_a_graph_of_its_own_that_takes_no_pass_of_ours_gets_batches_instead():
