@@ -7,10 +7,23 @@ from functools import partial
 
 import torch
 
-from . import convex, fresh_head, indexed, parity, quality, scale, speed, streams, tuning, unseen
+from . import (
+    budgets,
+    convex,
+    fresh_head,
+    indexed,
+    parity,
+    quality,
+    scale,
+    speed,
+    streams,
+    tuning,
+    unseen,
+)
 from .tasks import TASKS
 
 PARTS: dict[str, Callable[[], None]] = {
+    "budgets": budgets.main,
     "speed": speed.main,
     "exact": speed.exact,
     "scale": scale.main,

@@ -27,17 +27,18 @@ class Task(NamedTuple):
 
 
 class Score(NamedTuple):
-    violation: float  # summed over entries, and averaged over the run after its first twentieth
+    violation: float  # summed over entries, and averaged over the run
     loss: float  # averaged over the last fifth
 
 
-def run(make: Callable[[], Task], method: Method, seed: int) -> Score:
+def run(make: Callable[[], Task], method: Method, seed: int, skipped: float = 1 / 20) -> Score:
+    """The violation in the first `skipped` share of the steps does not count."""
     torch.manual_seed(seed)
     task = make()
     step, scores = method(task.base), []
     for t in range(task.steps):
         step(*task.batch(t))
-        if (t + 1) % (task.steps // task.marks) == 0 and 20 * (t + 1) > task.steps:
+        if (t + 1) % (task.steps // task.marks) == 0 and t + 1 > round(skipped * task.steps):
             with torch.no_grad(), torch.random.fork_rng():
                 loss, constraint = task.truth(t)
                 scores.append([excess(constraint).relu().sum().item(), loss.item()])
