@@ -10,10 +10,19 @@ import pytest
 import tokenizers
 import torch
 import transformers
+from models import bert
 from reference import variable
 
-from benchmarks import methods, quality, speed, tasks, unseen
-from examples import adult, changing_budget, fair_adult, finetune, language, learn_step_size
+from benchmarks import budgets, methods, quality, speed, tasks, unseen
+from examples import (
+    adult,
+    changing_budget,
+    fair_adult,
+    finetune,
+    language,
+    learn_step_size,
+    sparse_autoencoder,
+)
 from examples.paper import __main__ as paper
 from examples.paper import drift, experiments
 from torch_coldq import COLDQExpertOptimizer, COLDQOptimizer, Constraint
@@ -199,3 +208,22 @@ def test_the_remedies_by_hand_come_near_the_limit(name):
     scores, reach = unseen.by_hand(case, case.train(200)), min(0.04, 0.8 * case.bound)
     sides = (replace(case, bound=case.bound + side).score(scores)[0] for side in (-reach, reach))
     assert sum(sides) == 1
+
+
+def test_the_sparse_autoencoder_reaches_its_target_and_is_plotted(monkeypatch, capsys, tmp_path):
+    words = dict.fromkeys(["[PAD]", "[UNK]", "[CLS]", "[SEP]", *language.prose().split()[:200]])
+    transformers.BertTokenizer({word: n for n, word in enumerate(words)}).save_pretrained("tiny")
+    bert("MaskedLM").save_pretrained("tiny")
+    monkeypatch.setattr(sparse_autoencoder, "FEATURES", 64)
+    monkeypatch.setattr(sparse_autoencoder, "in_parallel", lambda f, jobs, _: [f(*j) for j in jobs])
+    options = "--model tiny --layer 1 --targets 12 --weights 0.01 --steps 400"
+    sparse_autoencoder.main(options.split())
+    line = next(line for line in capsys.readouterr().out.splitlines() if "COLDQ" in line)
+    assert float(line.split("|")[2]) == pytest.approx(12, rel=0.1)
+    assert (tmp_path / "out/sparse_autoencoder.png").exists()
+
+
+def test_a_peer_is_compared_at_no_more_excess_than_ours():
+    theirs = [tasks.Score(0, 4), tasks.Score(2, 2)]
+    assert budgets.compared(theirs, tasks.Score(1, 3.3), slack=1) == "3 (+10%)"
+    assert budgets.compared(theirs[1:], tasks.Score(0, 3), slack=1) == "unmet, by 2"
