@@ -15,6 +15,7 @@ from training import (
     judge,
     network,
     train,
+    true_figures,
     update,
     with_closures,
     wrapped,
@@ -42,8 +43,10 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", RUNS)
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
-def test_an_old_checkpoint_trains_on(version, name):
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+def test_an_old_checkpoint_trains_on(version, name, monkeypatch):
+    if version < 5:  # Those runs took the rates' gradient from the plain sigmoid.
+        monkeypatch.setattr("torch_coldq._predictions.logits.WIDTH", 1)
     saved = torch.load(FOLDER / f"format-{version}.pt", weights_only=True)[name]
     (make, run), model = RUNS[name], network()
     optimizer = make(model)
@@ -71,12 +74,15 @@ def test_tracked_values_of_format_1_carry_over_and_the_limits_hold(through):
     optimizer.step(constraints={"rate": unseen})
     assert optimizer.report()["rate"].value == saved["report"]["constraints/rate/value"]
 
-    everyone, figures = batches(1, 5000)[0], []
-    for batch in batches(134)[14:]:
-        train(model, optimizer, [batch], through)
-        limits = judge(model(everyone[0]), everyone)[1]
-        figures.append([limits["parity"].measured.abs().max(), limits["rate"].value.detach()])
-    gap, rate = torch.tensor(figures)[20:].mean(0)
+    figures = []
+    for seed in range(2, 7):  # One run's 3,840 people show a gap only to about ±0.02.
+        model.load_state_dict(saved["model"])
+        optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))
+        data = batches(134, seed=seed)[14:]
+        for start in range(0, 120, 10):
+            train(model, optimizer, data[start : start + 10], through)
+            figures += [true_figures(model)] * (start >= 20)
+    gap, rate = torch.stack(figures).mean(0)
     assert gap < 0.12 and rate < 0.41
 
 
@@ -91,7 +97,7 @@ def calibrated_and_indexed(model, optimizer, steps):
             optimizer.calibrate(evaluate(model, held_out, lambda b: judge(model(b[0]), b)))
 
 
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_calibrations_and_indexed_queues_carry_over(version):
     saved = torch.load(FOLDER / f"format-{version}.pt", weights_only=True)["calibrated"]
     model = network()
@@ -165,9 +171,26 @@ def test_an_old_guard_and_its_warnings_are_read_by_position_and_kind():
 
 @pytest.mark.parametrize("name", ["wrap", "calibrated"])
 def test_todays_format_is_saved_again_just_as_it_was_read(name):
-    saved = torch.load(FOLDER / "format-4.pt", weights_only=True)[name]["optimizer"]
+    saved = torch.load(FOLDER / "format-5.pt", weights_only=True)[name]["optimizer"]
     (optimizer := wrapped(network())).load_state_dict(saved)
     assert optimizer.state_dict()["param_groups"][0]["coldq"] == saved["param_groups"][0]["coldq"]
+
+
+@pytest.mark.parametrize("name", ["wrap", "calibrated"])
+def test_all_that_format_4_held_is_saved_again(name):
+    def assert_within(old, new):
+        if isinstance(old, dict):
+            for key, part in old.items():
+                assert_within(part, new[key])
+        elif isinstance(old, list):
+            for pair in zip(old, new, strict=True):
+                assert_within(*pair)
+        else:
+            assert json.dumps(old) == json.dumps(new)
+
+    saved = torch.load(FOLDER / "format-4.pt", weights_only=True)[name]["optimizer"]
+    (optimizer := wrapped(network())).load_state_dict(saved)
+    assert_within(own_part(saved), own_part(optimizer.state_dict()))
 
 
 if __name__ == "__main__":
