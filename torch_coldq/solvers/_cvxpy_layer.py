@@ -118,7 +118,8 @@ class CvxpyLayerSolver(Solver):
             settings.setdefault("mode", "dense")  # the default, LSQR, is inexact
         else:  # diffcp would hand these to the cone solver
             settings = {k: v for k, v in settings.items() if k not in _FOR_DERIVATIVES}
-        x, duals = program.layer(*inputs, solver_args=settings)
+        with torch.device("cpu"):  # The layer makes float64 tensors on the default device.
+            x, duals = program.layer(*inputs, solver_args=settings)
 
         # diffcp passes on whatever Clarabel ended with, so the answer is checked here.
         with torch.no_grad():

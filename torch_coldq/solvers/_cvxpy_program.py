@@ -67,7 +67,8 @@ class Program:
             [hinge, self.x == z + cp.multiply(radius, u), *_inside(self.x, domain)],
         )
         parameters = [z, radius, price, offset, *parameters]
-        self.layer = CvxpyLayer(problem, parameters, [self.x, hinge.dual_variables[0]])
+        with torch.device("cpu"):  # The layer makes float64 tensors on the default device.
+            self.layer = CvxpyLayer(problem, parameters, [self.x, hinge.dual_variables[0]])
 
     def evaluate(self, x: Tensor, data: Sequence[Tensor]) -> np.ndarray:
         """The written constraints' values at x."""
