@@ -22,8 +22,9 @@ from .sketch import Sketch
 
 MARGIN = 0.5  # standard errors, by default
 _HORIZON = 6  # steps in which the plan means to bring a value to its limit
-# Shares of one whole run away within a few steps, as a softmax favours what it already chose. So
-# they get this shorter horizon, if their rows are refreshed often enough to bear it.
+# Shares of one whole run away within a few steps, as a softmax favours what it already chose. If
+# their rows are refreshed often enough to bear it, they are hurried: they get this shorter horizon,
+# and do not count as opposed to each other.
 _SHORT_HORIZON = 3
 _NOISE = 1.5  # the weight of N beside G
 _FRESH, _STALE = 100, 200  # steps for which rows count as fresh, and more that double the response
@@ -86,7 +87,9 @@ class Plan:
     def solve(self, margin: float, settings: dict[str, Any], wait: int, pace: Pace) -> None:
         """The multipliers, each within its queue, that bring the values within their limits."""
         entries, slopes = _entries(self.tracked)
-        unpriced, response, force, energies = self._forecast(slopes, wait)
+        hurried = [name for name, one in self.tracked.items() if one.shares and wait <= _HORIZON]
+        horizon = _SHORT_HORIZON if hurried else _HORIZON
+        unpriced, response, force, energies = self._forecast(slopes, wait, horizon)
         own, sizes = response.diagonal().tolist(), force.diagonal().tolist()
         if any(dual.easing for one in self.tracked.values() for dual in one.duals):
             self._ease(entries, self._approaches(entries, slopes), pace)
@@ -100,8 +103,8 @@ class Plan:
         wanted, _ = solve_box_qp(response, unpriced, limits, queues, guess, 1e-12 * abs(unpriced))
         found = wanted
         if len(entries) > 1 and min(energies) > 0 and not bounds.chosen(settings)[1]:
-            roots = np.sqrt(energies)
-            means, opposed = self._centre(entries, duals, slopes, wanted, limits, queues)
+            roots, related = np.sqrt(energies), self._related(slopes, hurried)
+            means, opposed = self._centre(entries, duals, related, wanted, limits, queues)
             found = bounds.trusted(wanted, means, opposed, force / roots / roots[:, None])
         columns = entries, duals, slacks, boxes, found.tolist(), wanted.tolist()
         for entry, dual, slack, box, multiplier, push in zip(*columns, strict=True):
@@ -112,7 +115,7 @@ class Plan:
             self.lags = (np.array(self.lags)[:, None] * used).max(0).tolist()
 
     def _forecast(
-        self, slopes: np.ndarray | None, wait: int
+        self, slopes: np.ndarray | None, wait: int, horizon: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[float]]:
         """Over the horizon, the entries change by unpriced − response @ λ. Also G + N, and E.
 
@@ -130,8 +133,6 @@ class Plan:
             self.shared.gram,
             self.shared.energies,
         )
-        hurried = wait <= _HORIZON and any(one.shares for one in self.tracked.values())
-        horizon = _SHORT_HORIZON if hurried else _HORIZON
         carried = beta * (1 - beta**horizon) / (1 - beta)
         pushed = horizon - carried
         noise = np.array([row.gradient.noise / (row.usual or 1) for row in rows])
@@ -244,11 +245,19 @@ class Plan:
             one.duals = duals[start:]
         return duals, slacks, boxes
 
+    def _related(self, slopes: np.ndarray | None, hurried: list[str]) -> np.ndarray:
+        """The pairs of entries that share a row, or are hurried shares of one whole."""
+        related = np.eye(len(self.gram), dtype=bool) if slopes is None else slopes @ slopes.T != 0
+        for name in hurried:
+            span = self.entry_spans[name]
+            related[span, span] = True
+        return related
+
     def _centre(
         self,
         entries: list[Entry],
         duals: list[Dual],
-        slopes: np.ndarray | None,
+        related: np.ndarray,
         wanted: np.ndarray,
         slacks: np.ndarray,
         queues: np.ndarray,
@@ -260,9 +269,6 @@ class Plan:
         (below, above), (fall, rise) = queues > 0, slacks
         means, opposed = np.array([(dual.mean, dual.opposed) for dual in duals]).T
         sides = np.where(wanted, np.sign(wanted), 1.0 * above - below)
-        related = np.eye(len(duals), dtype=bool) if slopes is None else slopes @ slopes.T != 0
-        for name, span in self.entry_spans.items():
-            related[span, span] |= self.tracked[name].shares
         opposed = bounds.opposition(self.gram, related, sides, opposed)
         for dual, cosine in zip(duals, opposed.tolist(), strict=True):
             dual.opposed = cosine
