@@ -266,6 +266,17 @@ def finishing(place):
 
 
 @path
+def finishing_with_no_bias(place):
+    model, data = Network(place), batches(place, 2, 256)
+    model.head.bias = None
+    model.body.bias.data[0] = 5  # This unit is then constant, so it can take the bias's place.
+    found = coldq.finish(
+        model, data[:1], data[1:], partial(rate, model), max_loss=9, progress=False
+    )
+    return [found["rate"].value, model(data[0][0])]
+
+
+@path
 def gate(place):
     limits = {
         "cost": partial(budgets.expected_cost, bound=0.3),

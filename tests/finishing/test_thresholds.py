@@ -141,3 +141,47 @@ def test_each_class_gets_a_threshold_of_its_own():
     found = finish(model, *x, judge, progress=False)["constraint"].value
     assert found.tolist() == pytest.approx([0.285, 0.185], abs=0.012)
     assert model.weight[0, 1] == model.weight[1, 0] == 0
+
+
+@pytest.mark.filterwarnings("ignore:.*keeps the ranking")
+@pytest.mark.parametrize("scale", [0.01, 1, 100])
+def test_an_output_layer_with_no_bias_keeps_its_ranking(scale):
+    """As a language model's classifier does, it scores every token and reads only the last."""
+
+    def draw(count):
+        x = torch.randn(count, 3, 4)
+        x[:, -1, 2:] = x[:, -1, :1] * torch.tensor([1.0, -1]) + 2 + 0.01 * x[:, -1, 2:]
+        return x, (2 * x[:, -1, 0] + x[:, -1, 1] + 1).sigmoid().bernoulli()
+
+    def judge(batch):
+        z = model(batch[0])[:, -1, 0]
+        return loss_fn(z, batch[1]), budgets.positive_rate(z, bound=0.3)
+
+    model, (x, y) = nn.Linear(4, 1, bias=False), draw(20_000)
+    model.load_state_dict({"weight": scale * torch.tensor([[2.0, 1, 0.25, 0.25]])})
+    before = roc_auc_score(y, model(x)[:, -1, 0].detach())
+    assert not finish(model, [draw(2000)], [draw(4000)], judge, progress=False).violation
+    z = model(x)[:, -1, 0].detach()
+    assert 0.26 < (z > 0).float().mean() < 0.315 and roc_auc_score(y, z) > before - 0.002
+
+
+def test_a_ranking_that_is_lost_for_want_of_a_bias_is_named_and_a_bias_mends_it():
+    def draw(count):
+        x = torch.randn(count, 2) + torch.tensor([1.0, 0.5])
+        return x, (3 * x[:, 0] + x[:, 1] - 2).sigmoid().bernoulli()
+
+    def finished_auc(bias):
+        def judge(batch):
+            z = model(batch[0])[:, 0]
+            return loss_fn(z, batch[1]), budgets.positive_rate(z, bound=0.55)
+
+        model = nn.Linear(2, 1, bias=bias)
+        model.load_state_dict({"weight": weight, "bias": torch.zeros(1)}, strict=False)
+        finish(model, [draw(2000)], [draw(4000)], judge, max_loss=9, progress=False)
+        return roc_auc_score(y, model(x)[:, 0].detach())
+
+    weight, (x, y) = torch.tensor([[3.0, 1]]), draw(20_000)
+    before = roc_auc_score(y, x @ weight[0])
+    with pytest.warns(ConstraintWarning, match="AUC fell by .* no trainable bias"):
+        assert finished_auc(bias=False) < before - 0.01
+    assert finished_auc(bias=True) == pytest.approx(before, abs=1e-4)

@@ -7,7 +7,7 @@ from scipy import special
 
 from .. import _margins
 from .point import Point
-from .rounds import Finisher, Outcome
+from .rounds import SPOILED, Finisher, Outcome
 
 _NAMED = 3  # One warning names at most this many entries.
 _UNCHANGED = "so the weights are as they were"
@@ -39,6 +39,12 @@ def advice(finisher: Finisher, outcome: Outcome) -> list[str]:
             f"{start.loss:.4g} to {point.loss:.4g}, where zero weights give "
             f"{finisher.blank_loss:.4g}. Use the model's decisions, and not its probabilities. To "
             "keep both, serve the unfinished model through a Gate"
+        )
+    if SPOILED <= outcome.auc_lost < math.inf:
+        messages.append(
+            f"the held-out AUC fell by {outcome.auc_lost:.2g}, because the output layer has no "
+            "trainable bias that could serve as a threshold. Give the unfinished model one and "
+            "finish that, or serve it through a Gate"
         )
     return messages
 

@@ -12,7 +12,7 @@ from .passes import Passes
 from .point import Point
 from .search import Search, trial_sizes
 from .span import copy, write
-from .threshold import move_threshold
+from .threshold import Threshold, move_threshold
 
 _ROUNDS = 5
 _PASSES = 75  # No round begins after this many passes.
@@ -20,6 +20,7 @@ _FAR = 10  # After a move of this many units, fresh directions are likely to low
 # Weights with less loss than a threshold may have this much less AUC. The second figure is for
 # several entries, where one threshold overshoots for all but the worst.
 _AUC_LOST = 0.002, 0.007
+SPOILED = 0.01  # An output layer with no bias counts as a threshold if it loses less AUC than this.
 _RUIN = 2 / 3  # By default, the loss may rise this share of the way to a blank model's.
 _CLEARLY = 5  # A model has learned something if it beats a blank one by this many errors.
 _WORTH = 0.03  # A model clear of its limits is moved only to save this share of that allowance.
@@ -32,6 +33,7 @@ class Outcome:
     found: Point  # The search ended here, which may be beyond the aims or at too high a loss.
     by_threshold: bool  # Only the output layer's bias and scale were moved.
     too_costly: bool  # `found` is within the limits, but its loss is above the most allowed.
+    auc_lost: float  # It is measured only where the output layer has no bias, and is 0 elsewhere.
 
     @property
     def holds(self) -> bool:
@@ -80,20 +82,36 @@ class Finisher:
         outcome = self._attempt(Aims.of(self.start, limits, confidence))
         if self._came_within and not outcome.holds and confidence > 0.5:
             bare = self._attempt(outcome.aims.bare)
-            return replace(outcome, point=bare.point, by_threshold=bare.by_threshold)
+            return replace(
+                bare, aims=outcome.aims, found=outcome.found, too_costly=outcome.too_costly
+            )
         return outcome
 
     def _attempt(self, aims: Aims) -> Outcome:
-        found, by_threshold = self._search(aims)
+        found, by_threshold, lost = self._search(aims)
         too_costly = aims.bare.met(found) and not self._is_affordable(found, by_threshold)
         keep = not too_costly and self._is_better(aims, found)
-        if not keep:
-            self.restore()
-        return Outcome(aims, found if keep else self.start, found, by_threshold, too_costly)
+        if keep:
+            return Outcome(aims, found, found, by_threshold, too_costly, lost)
+        self.restore()
+        return Outcome(aims, self.start, found, by_threshold, too_costly, 0.0)
 
-    def _search(self, aims: Aims) -> tuple[Point, bool]:
-        """Leave the model at the best weights found, and say whether they are a threshold's."""
+    def _search(self, aims: Aims) -> tuple[Point, bool, float]:
+        """Leave the model at the best weights found. The other results are as in `Outcome`."""
         threshold = move_threshold(self.passes, aims, self.start)
+        if threshold is None or threshold.head.has_bias:
+            return *self._search_from(threshold, aims), 0.0
+        # A layer with no bias can only imitate a threshold, so its ranking has to be checked.
+        search, head, shifts = threshold
+        self.restore()
+        before = head.ranking(shifts[0])
+        search.settle()
+        keeps_ranking = auc_lost(before, head.ranking(shifts[0])) < SPOILED
+        found, by_threshold = self._search_from(threshold if keeps_ranking else None, aims)
+        return found, by_threshold, auc_lost(before, head.ranking(shifts[0]))
+
+    def _search_from(self, threshold: Threshold | None, aims: Aims) -> tuple[Point, bool]:
+        """Keep the threshold if it is enough, and otherwise search through all the weights."""
         if threshold is None or not aims.bare.met(threshold.search.best.point):
             self.restore()
             return self._rounds(aims, self.start), False

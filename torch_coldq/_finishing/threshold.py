@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, orth
 
-from .._arrays import divide, to_device
-from .._predictions.batch import precise
+from .._arrays import divide
 from .aims import Aims
 from .head import Head, find_head
 from .passes import Passes
 from .point import Point
 from .search import NEAR, Search, Visit, trial_sizes
-from .span import Span
 
 _SHIFTS = 16  # The bias's step may grow this many times, since scores may be far from 0.
 _RESCALINGS = 4  # The same holds for the step in log(scale), which starts at ½.
@@ -48,10 +46,10 @@ def move_threshold(passes: Passes, aims: Aims, start: Point) -> Threshold | None
         return None
 
     shifts = orth(divide(rows, abs(rows).max(1, keepdims=True)).T, rcond=1e-2).T
-    directions = [precise(param.new_zeros(len(shifts), param.numel())) for param in head.params]
-    directions[0] += to_device(shifts, directions[0])
-    span = Span(head.params, directions, [len(head.params) > 1] * len(head.params))
-    search, slopes = Search(passes, aims, span), by_row @ head.gradients[:-1] @ shifts.T
+    search, slopes = (
+        Search(passes, aims, head.span(shifts)),
+        by_row @ head.gradients[:-1] @ shifts.T,
+    )
     # The step heads for the worst entry's aim, from inside it or from outside.
     step = slopes[worst] * (1 if bool(side) == aims.met(start) else -1)
     step = step if step.any() else shifts @ downhill
