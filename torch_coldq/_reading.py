@@ -5,7 +5,7 @@ They are the same, unless a `_Mix` makes the entries from the rows.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ._arrays import LARGEST, fetch
 from ._checks import check_count
+from ._predictions.stand_in import widened
 from .constraint import Constraint, _Constraints, _Mix, _Source
 
 DEFAULT_NAME = "constraint"
@@ -120,13 +121,16 @@ class Reading(NamedTuple):
         return b"".join(array.tobytes() for array in numbers) if self.smooth.any() else b""
 
 
-def read(constraints: _Constraints, graph: bool = True) -> dict[str, Reading]:
+def read(
+    constraints: _Constraints, graph: bool = True, calibrated: Container[str] = ()
+) -> dict[str, Reading]:
     """Each constraint that has entries, by name. With `graph`, its value must have one."""
     named = constraints if isinstance(constraints, Mapping) else {DEFAULT_NAME: constraints}
     given = {
         name: c if isinstance(c, Constraint) else Constraint(c, upper=0)
         for name, c in named.items()
     }
+    given |= {name: widened(c) for name, c in given.items() if name in calibrated}
     tensors = {id(t): t for c in given.values() for t in _fields(c) if isinstance(t, Tensor)}
     arrays = dict(zip(tensors, fetch(list(tensors.values())), strict=True))
     readings = {}

@@ -21,11 +21,13 @@ from ._predictions.chunks import divergences
 from ._predictions.groups import Counts
 from ._predictions.logits import Classes, axis_of, describe, doubt, predict, read_mask
 from ._predictions.means import Bound, Layout, average, limit, rate, read_population
+from ._predictions.stand_in import can_widen
 from .constraint import Constraint, _Actions, _Check
 
 __all__ = ["expected_cost", "kl_divergence", "positive_rate", "weight_distance"]
 
 
+@can_widen
 def positive_rate(
     logits: Tensor,
     *,
@@ -63,6 +65,7 @@ def positive_rate(
     return found
 
 
+@can_widen
 def expected_cost(
     logits: Tensor,
     costs: Any,

@@ -1,6 +1,6 @@
 """A value, and the limits that it must keep to."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
@@ -107,6 +107,16 @@ class _Actions(NamedTuple):
     groups: list[str] | None = None
 
 
+class _Recipe(NamedTuple):
+    """The call that made a ready-made rate, which can be repeated for another stand-in."""
+
+    value: Tensor  # what it gave
+    make: Callable[..., "Constraint"]
+    logits: Tensor
+    arguments: tuple[Any, ...]
+    options: dict[str, Any]
+
+
 class _Source(NamedTuple):
     """The batch that a ready-made constraint was given, and how it read that."""
 
@@ -122,6 +132,7 @@ class _Source(NamedTuple):
     samples: _Samples | None = None
     counts: Tensor | None = None  # of each row's samples, where its weight is not that
     actions: _Actions | None = None
+    recipe: _Recipe | None = None
 
 
 @dataclass(eq=False, init=False)

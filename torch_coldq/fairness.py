@@ -39,6 +39,7 @@ from ._predictions.means import (
     limit,
     read_population,
 )
+from ._predictions.stand_in import can_widen
 from .constraint import Constraint, _Actions, _Mix, _Source
 
 __all__ = [
@@ -52,6 +53,7 @@ __all__ = [
 _MOST_PAIRS = 100_000  # far more than a step can solve for, and still quick to list
 
 
+@can_widen
 def demographic_parity(
     logits: Tensor,
     groups: Any = None,
@@ -82,6 +84,7 @@ def demographic_parity(
     return _compare(predictions, population, {"": predictions.seen}, bound)
 
 
+@can_widen
 def demographic_parity_ratio(
     logits: Tensor,
     groups: Any = None,
@@ -109,6 +112,7 @@ def demographic_parity_ratio(
     return _compare(predictions, population, {"": predictions.seen}, bound, ratio=True)
 
 
+@can_widen
 def equal_opportunity(
     logits: Tensor,
     labels: Any,
@@ -131,6 +135,7 @@ def equal_opportunity(
     return _compare(predictions, population, {"": predictions.truth}, bound)
 
 
+@can_widen
 def equalized_odds(
     logits: Tensor,
     labels: Any,

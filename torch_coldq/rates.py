@@ -33,11 +33,13 @@ from ._predictions.means import (
     rate,
     read_population,
 )
+from ._predictions.stand_in import can_widen
 from .constraint import Constraint, _Actions, _Mix
 
 __all__ = ["churn", "f_score", "false_positive_rate", "precision", "recall"]
 
 
+@can_widen
 def recall(
     logits: Tensor,
     labels: Any,
@@ -68,6 +70,7 @@ def recall(
     return rate(predictions, predictions.truth, population, lower=check_shares("bound", bound))
 
 
+@can_widen
 def false_positive_rate(
     logits: Tensor,
     labels: Any,
@@ -99,6 +102,7 @@ def false_positive_rate(
     return rate(predictions, negatives, population, upper=check_shares("bound", bound))
 
 
+@can_widen
 def precision(
     logits: Tensor,
     labels: Any,
@@ -121,6 +125,7 @@ def precision(
     return _ratio(predictions, population, [1, 1], bound)
 
 
+@can_widen
 def f_score(
     logits: Tensor,
     labels: Any,
@@ -145,6 +150,7 @@ def f_score(
     return _ratio(predictions, population, [1 + square, 1, square], bound)
 
 
+@can_widen
 def churn(
     logits: Tensor,
     old_predictions: Any,

@@ -208,3 +208,37 @@ def test_what_cannot_be_calibrated_is_refused_and_changes_nothing():
         with pytest.raises((TypeError, ValueError), match=message):
             optimizer.calibrate(evaluation, **options)
     assert_identical(snapshot(optimizer), before)
+
+
+@pytest.mark.parametrize(
+    ("limit", "by_hand"),
+    [
+        (lambda z, y: rates.recall(z, y, bound=0.9), lambda p, y: p[y].mean()),
+        (lambda z, y: rates.churn(z, ~y, bound=0.1), lambda p, y: p[~y].sum() - p[y].sum()),
+        (
+            lambda z, y: budgets.expected_cost(z, 1.0 + y, bound=0.1),
+            lambda p, y: -(p + p * y).sum(),
+        ),
+        (
+            lambda z, y: fairness.demographic_parity(z, y, num_groups=2, bound=0.01),
+            lambda p, y: p[~y].mean() - p[y].mean(),
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::torch_coldq.ConstraintWarning")
+def test_a_rates_stand_in_widens_once_it_is_calibrated(limit, by_hand):
+    def agreement(width):
+        for _ in range(3):
+            optimizer.zero_grad()
+            optimizer.constrain(1e-9 * z.sum(), limit(z, y)).backward()
+            (wanted,) = torch.autograd.grad(-by_hand((z / width).sigmoid(), y), z)
+            cosine = torch.cosine_similarity(z.grad - 1e-9, wanted, dim=0, eps=0)
+            optimizer.step()
+        return cosine.item()
+
+    y = torch.arange(400) % 2 == 0
+    z = torch.nn.Parameter(torch.randn(400, dtype=torch.float64) + 0.5 * y)
+    optimizer = COLDQOptimizer.wrap(torch.optim.Adam([z], 1e-3), ease=0)
+    assert agreement(width=0.3) == pytest.approx(1, abs=1e-6)
+    optimizer.calibrate(evaluate(torch.nn.ParameterList([z]), [0], lambda _: limit(z, y)))
+    assert agreement(width=1) == pytest.approx(1, abs=1e-6)

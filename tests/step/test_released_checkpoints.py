@@ -45,6 +45,8 @@ RUNS = {
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_an_old_checkpoint_trains_on(version, name, monkeypatch):
+    # No run in these files widened a rate's stand-in when it was calibrated.
+    monkeypatch.setattr("torch_coldq._predictions.stand_in.WIDTH", 1)
     if version < 5:  # Those runs took the rates' gradient from the plain sigmoid.
         monkeypatch.setattr("torch_coldq._predictions.logits.WIDTH", 1)
     saved = torch.load(FOLDER / f"format-{version}.pt", weights_only=True)[name]

@@ -17,13 +17,10 @@ from .._arrays import moved
 from .._checks import ConstraintWarning
 from ..constraint import _Check, _Source
 from .batch import as_tensor, is_number_below, precise, require
+from .stand_in import WIDTH
 
 Classes = int | Sequence[int] | None
 
-# A hard prediction has no gradient, so sigmoid(score / WIDTH) stands in for it. A width of 1 drags
-# on cases that are far from the threshold, which costs loss. The width does not follow the batch,
-# so that micro-batches and ranks add up to one batch.
-WIDTH = 0.3
 IGNORED = -100  # a label that does not count
 # Operations that only rearrange, cast or pick from a tensor, by the start of their node's name.
 PASSIVE = tuple(

@@ -13,7 +13,7 @@ from .._records import copied, restored
 from .calibration import Calibration
 from .easing import Approach, Easing, Pace
 from .filter import SETTLED
-from .row import RAREST, Row
+from .row import RAREST, Gradient, Row
 
 OPPOSED = 0.6  # Two gradients whose cosine is below minus this pull against each other.
 _EMPTY = 30  # batches with nothing in a ratio's denominator, after which it is 0 and has no price
@@ -114,6 +114,13 @@ class Sampled:
     @property
     def forgotten(self) -> bool:
         return self.rows[0].absence >= 2 * RAREST
+
+    def calibrated(self, calibration: Calibration) -> "Sampled":
+        """A ready-made rate's stand-in widens when first calibrated, so its rows are taken anew."""
+        rows, spec = self.rows, self.spec
+        if not self.calibration and spec and spec.kind and not spec.smooth:
+            rows = [replace(row, gradient=Gradient()) for row in rows]
+        return replace(self, rows=rows, calibration=calibration)
 
     def aims(self) -> np.ndarray:
         """Its limits, or what `calibrate` has put in their place."""

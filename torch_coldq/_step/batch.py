@@ -203,9 +203,11 @@ class Gatherer:
     ) -> MicroBatch:
         weights, ranks, tracks = passes.weights, passes.ranks, self.history.tracks
         in_step, own = {name: mean.spec for name, mean in batch.means.items()}, []
+        calibrated = [name for name, one in self.history.sampled.items() if one.calibration]
         with ranks.together() as meeting:
             self.check_layout(batch, weights)
-            graph.forgive_empty_means(readings := read(constraints))
+            readings = read(constraints, calibrated=calibrated)
+            graph.forgive_empty_means(readings)
             readings, visits = admit.reduce_indexed(readings, batch.visits, tracks)
             if self.pricer.second_pass:
                 readings = admit.price_exact(readings, tracks)

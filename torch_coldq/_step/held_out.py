@@ -45,9 +45,7 @@ def calibrate(
     found, needed = calibration.calibrate(earlier, seen, history.rounds, confidence)
     new.tracks, messages = dict(history.tracks), []
     for name, own in found.items():
-        new.tracks[name] = replace(
-            new.tracks[name], sampled=replace(sampled[name], calibration=own)
-        )
+        new.tracks[name] = replace(new.tracks[name], sampled=sampled[name].calibrated(own))
         messages += diagnose.unheard(
             new, diagnose.of_calibration(name, own, seen[name], needed[name])
         )

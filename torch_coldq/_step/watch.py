@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import fetch
-from .._predictions.logits import WIDTH
+from .._predictions.stand_in import WIDTH
 from .._reading import Reading
 from .._torch import graph
 from .._torch.weights import Weights, local
