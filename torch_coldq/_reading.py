@@ -17,6 +17,7 @@ from ._predictions.stand_in import widened
 from .constraint import Constraint, _Constraints, _Mix, _Source
 
 DEFAULT_NAME = "constraint"
+POLICY = "policy"  # This is the kind of a mean over a policy's rollouts.
 
 
 class Spec(NamedTuple):
@@ -42,8 +43,8 @@ class Spec(NamedTuple):
 
     @property
     def custom(self) -> bool:
-        """It has a user's own measured figure, so its stand-in may have any units."""
-        return not (self.smooth or self.kind)
+        """Its measured figure is the user's own, so its stand-in may be off by any factor."""
+        return not self.smooth and self.kind in ("", POLICY)
 
     def entries(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.mix is None else self.mix.entries(rows)

@@ -1,4 +1,4 @@
-"""Limits on how often a model says yes, and on how far it drifts from a reference.
+"""Limits on how often a model says yes, on what a policy spends, and on drift from a reference.
 
 `groups`, `members`, `sample_weight`, `classes`, `multilabel` and `dim` are as in `rates`, and
 `bound` may list one for each entry. `mask` is nonzero at the tokens or pixels that count.
@@ -15,16 +15,18 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ._arrays import moved, norm
-from ._checks import check_bounds, check_number
-from ._predictions.batch import as_tensor, precise
+from ._checks import check_bounds, check_count, check_number
+from ._predictions.batch import as_tensor, precise, require
 from ._predictions.chunks import divergences
 from ._predictions.groups import Counts
 from ._predictions.logits import Classes, axis_of, describe, doubt, predict, read_mask
 from ._predictions.means import Bound, Layout, average, limit, rate, read_population
+from ._predictions.policy import advantages, likelihood_ratios, read_figures
 from ._predictions.stand_in import can_widen
-from .constraint import Constraint, _Actions, _Check
+from ._reading import POLICY
+from .constraint import Constraint, _Actions, _Check, _Source
 
-__all__ = ["expected_cost", "kl_divergence", "positive_rate", "weight_distance"]
+__all__ = ["expected_cost", "kl_divergence", "policy_mean", "positive_rate", "weight_distance"]
 
 
 @can_widen
@@ -105,6 +107,84 @@ def expected_cost(
     )
     means = average(smooth, spent, seen.any(0, keepdim=True), population, dearest, actions)
     return limit(means, "cost", population.names, upper=check_bounds("bound", bound))
+
+
+def policy_mean(
+    log_probs: Tensor,
+    figures: Any,
+    lower: Bound | None = None,
+    upper: Bound | None = None,
+    *,
+    mask: Any = None,
+    old_log_probs: Any = None,
+    group_size: int | None = None,
+    groups: Any = None,
+    members: Any = None,
+    num_groups: Counts = None,
+    categories: Any = None,
+    rows: Any = None,
+    share: bool = False,
+) -> Constraint:
+    """The mean of a figure that has no gradient, over a policy's rollouts, is within its limits.
+
+    Its gradient is the policy gradient of that mean. Do not centre or scale the figures.
+
+    Args:
+        log_probs: Of the sampled actions, with their graph: (rollouts,) or (rollouts, tokens).
+        figures: One for each rollout, such as its length. None or NaN leaves that rollout out.
+        mask: Nonzero at the tokens that the policy chose, in the shape of `log_probs`.
+        old_log_probs: As they were when the rollouts were sampled, if the policy has moved since.
+        group_size: This many rollouts in a row share a prompt, and are each other's baseline.
+        rows: To split a batch, give the indices of one part. `log_probs`, `mask` and
+            `old_log_probs` are then of that part, and `figures` and the groups of the whole batch.
+        share: Each figure is yes or no, so that `evaluate` can judge their mean by its counts.
+
+    Example:
+        >>> log_probs = torch.zeros(4, requires_grad=True)
+        >>> float(policy_mean(log_probs, [2, 4, None, 9], upper=4).measured)
+        5.0
+    """
+    if not (isinstance(log_probs, Tensor) and log_probs.ndim in (1, 2)):
+        raise ValueError(
+            "log_probs must be a tensor of shape (rollouts,) or (rollouts, tokens), for the "
+            f"actions that were sampled, got {getattr(log_probs, 'shape', type(log_probs))}"
+        )
+    figures = read_figures(figures, log_probs.device)
+    count = len(figures)
+    part = torch.arange(count, device=log_probs.device)[slice(None) if rows is None else rows]
+    if part.shape != log_probs.shape[:1] or not count:
+        raise ValueError(
+            f"log_probs has {len(log_probs)} rollouts, but {'figures' if rows is None else 'rows'} "
+            f"has {part.numel()}. Give at least one, and for a part of a batch give its rows="
+        )
+    size = count if group_size is None else check_count("group_size", group_size)
+    if count % size:
+        raise ValueError(
+            f"{count} rollouts do not make whole groups of group_size={size}. To split a batch, "
+            "give the figures of all of it, and the indices of each part as rows="
+        )
+    ratios, checks = likelihood_ratios(log_probs, old_log_probs, mask)
+    checks += require(~figures.isinf(), figures, "figures must be finite or None, got {:g}")
+
+    # In training, each part reports the whole batch's mean, which then counts as evidence once. An
+    # evaluation pools its parts, so there each reports its own.
+    scored, portion = ~figures.isnan()[None], len(part) / count
+    if not torch.is_grad_enabled():
+        scored, portion = scored & torch.zeros_like(scored).index_fill(1, part, True), 1
+    source = _Source(clustered=size > 1 and group_size is not None, checks=checks)
+    layout = Layout(positions=figures.shape, seen=scored, source=source)
+    population = read_population(layout, groups, members, num_groups, categories, None)
+    means = average(figures[None], figures[None], scored, population)
+    mean, weight = means.soft[0], means.weight[0].to(figures.dtype) * portion
+
+    among = scored if population.members is None else scored & population.members
+    slopes = advantages(figures, mean, among, size)[:, part] / weight.where(weight > 0, 1)[:, None]
+    surrogate = (slopes.to(ratios.dtype) * ratios).sum(1)
+    value = mean.to(ratios.dtype) + (surrogate - surrogate.detach())
+    means = means._replace(soft=value, weight=weight)
+    found = limit(means, POLICY, population.names, lower=lower, upper=upper)
+    found.share = share
+    return found
 
 
 def kl_divergence(

@@ -219,7 +219,8 @@ class Constraint:
 
         Args:
             kind: "rates" if each row is the share of its own samples with some outcome, "counts"
-                if rows are shares of the same samples, "kl" for a divergence, and otherwise "".
+                if rows are shares of the same samples, "kl" for a divergence, "policy" for a mean
+                over rollouts, and otherwise "".
             source: Its batch.
             parts: The means that the entries are made from, and how.
         """

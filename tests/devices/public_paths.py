@@ -226,6 +226,21 @@ def functions_and_metrics(place):
 
 
 @path
+def policy(place):
+    optimizer = wrapped(model := Network(place, outputs=3))
+    for x, y, groups in batches(place, 3):
+        rows = torch.arange(8, 24, device="cpu")
+        log_probs = model(x[rows]).log_softmax(1)
+        options = {"group_size": 4, "groups": groups, "num_groups": 2, "mask": x[rows, :3] > -1}
+        limits = {
+            "cost": budgets.policy_mean(log_probs, y, upper=0.1, rows=rows, **options),
+            "listed": budgets.policy_mean(log_probs[:3, 0], [1, None, 2], lower=2),
+        }
+        update(optimizer, log_probs.mean(), limits)
+    return [*model.parameters(), optimizer.report()["cost"].value]
+
+
+@path
 def anchor(place):
     model = Network(Place(torch.device("cpu"), torch.device("cpu")))
     model.body.weight.requires_grad_(False), model.head.bias.requires_grad_(False)

@@ -15,7 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 from .._arrays import spans, to_host
 from .._batches import count_samples
 from .._deepspeed import refuse_deepspeed
-from .._reading import read
+from .._reading import POLICY, read
 from .._torch.graph import forgive_empty_means
 from .._torch.padding import paddings
 from .._torch.ranks import Ranks
@@ -27,6 +27,11 @@ from .span import Span, copy, write
 
 Judge = Callable[[Any], tuple[Tensor, _Constraints]]
 MAX_ENTRIES = 32
+NO_POLICY = (
+    "a policy cannot be finished: its loss is a surrogate, so finish and frontier could ruin its "
+    "reward. Train under the limits, and calibrate them for a margin. To see what another bound "
+    "costs, read the report's price, or train under that bound"
+)
 _TRAINING_BATCHES = 32  # It reads this many, or as many as are held out if that is more.
 
 
@@ -215,6 +220,8 @@ def count_rows(constraints: _Constraints, most: int) -> dict[str, int]:
                 f"constraint {name!r} has a limit for each sample, which held-out data says "
                 "nothing of. Train under it, and leave it out of finishing"
             )
+        if reading.spec.kind == POLICY:
+            raise ValueError(f"constraint {name!r} is a policy_mean, and {NO_POLICY}")
     sizes = {name: len(reading.weight) for name, reading in readings.items()}
     total = sum(sizes.values())
     if total > most:

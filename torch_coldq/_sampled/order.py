@@ -38,7 +38,8 @@ class Order:
         A rate can also repeat by chance, but hardly in run after run. Where runs have a usual
         length, a longer one counts once for each such length.
         """
-        if figure != self.figure:
+        # Pooling over ranks may change a figure's last digits.
+        if self.figure is None or not math.isclose(figure, self.figure, rel_tol=1e-14):
             ended = min(self.run or _LONGEST, _LONGEST)
             self.figure, self.run = figure, 0
             self.last_run, self.usual_run = ended, min(ended, self.last_run)

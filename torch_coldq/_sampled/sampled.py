@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import LARGEST, tightening
 from .._indexed import KIND
-from .._reading import Spec
+from .._reading import POLICY, Spec
 from .._records import copied, restored
 from .calibration import Calibration
 from .easing import Approach, Easing, Pace
@@ -118,7 +118,7 @@ class Sampled:
     def calibrated(self, calibration: Calibration) -> "Sampled":
         """A ready-made rate's stand-in widens when first calibrated, so its rows are taken anew."""
         rows, spec = self.rows, self.spec
-        if not self.calibration and spec and spec.kind and not spec.smooth:
+        if not self.calibration and spec and not (spec.smooth or spec.custom):
             rows = [replace(row, gradient=Gradient()) for row in rows]
         return replace(self, rows=rows, calibration=calibration)
 
@@ -141,11 +141,14 @@ class Sampled:
         """One entry's easing in this step.
 
         Shares are never eased, since an expert that is left to starve does not recover. Nor are
-        opposed limits, whose prices already rise slowly.
+        opposed limits, whose prices already rise slowly. A policy may commit to what breaks its
+        limit while the price is weak, so it is eased only on request.
         """
         assert self.spec is not None
         easing = dual.easing
         if not easing or pace.at_once or self.shares or self.spec.kind == KIND or dual.is_opposed:
+            return None
+        if self.spec.kind == POLICY and pace.ease is None:
             return None
         if not (entry.observations and entry.sketched and lr):
             return easing
