@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._records import running
+from .filter import Estimate
 from .sampled import OPPOSED, Dual, Entry
 
 FULL = 0.999  # of its queue, at which a multiplier counts as using all of it
@@ -14,6 +15,8 @@ _FORCE = 2.0  # γ lets one entry's term be this many times as long as the loss'
 _DECAY, _GROWTH = 0.005, 0.025  # η, and a step's increment as a share of Q: 5γ takes 80 steps
 _CEILING = 5  # times γ. A longer term would drown the loss in Adam's second moment
 _WARM_UP = 50  # observations over which γ rises from 0, under a base like SGD
+_MISS = 1 / 3  # A policy's miss by this many of its figure's standard deviations is priced at γ.
+_LEAST_BELIEF = 1e-4  # This keeps a response above 0 while all the rollouts have one figure.
 
 _MEMORY = 0.99  # of an entry's opposition, in each step: one noisy row must not set the plan free
 _RADIUS = 0.25  # of the loss's gradient. It costs Adam 3% of its step
@@ -58,6 +61,19 @@ def queue(last: Dual, old: float, excess: float, eta: float, floor: float, froze
     grows = excess > 0 and abs(last.multiplier) >= FULL * old > 0
     new = max(min(old * (1 - eta + _GROWTH * grows), _CEILING * floor), floor)
     return min(new, old) if frozen and old else new
+
+
+def believed(response: float, estimate: Estimate, floor: float) -> float:
+    """The share of its forecast response to a price that a mean over rollouts is credited with.
+
+    A policy's gradients fade as it commits, so the earlier ones overstate what a price will do. The
+    price would then change too slowly, and the policy could swing past its limit to an extreme that
+    it never leaves. So the response is taken to be at most what makes a set miss cost γ.
+    """
+    if estimate.observations < 2 or not response > 0:
+        return 1.0
+    most = _MISS * math.sqrt(estimate.noise) / floor / max(estimate.slope, estimate.units)
+    return min(max(most / response, _LEAST_BELIEF), 1)
 
 
 def opposition(

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from .._arrays import spans
 from .._indexed import KIND
+from .._reading import POLICY
 from ..solvers._box_qp import solve_box_qp
 from . import bounds
 from .easing import Approach, Pace
@@ -142,6 +143,13 @@ class Plan:
             if count > 1:
                 doubt[span] += (wait - _FRESH) / _STALE * force.diagonal()[span].mean()
         response = pushed * self.base.rate * _plus_diagonal(gram, doubt)
+        for name, span in spans(self.shared.counts.items()).items():
+            if (spec := self.tracked[name].spec) and spec.kind == POLICY:
+                for n in range(span.start, span.stop):
+                    floor = bounds.floor(energies[n], force[n, n], 1)
+                    scale = bounds.believed(response[n, n], rows[n].estimate, floor) ** 0.5
+                    response[n] *= scale
+                    response[:, n] *= scale
         unpriced = response.dot([row.mean_price for row in rows]) + [
             carried * row.velocity / _patience(row.interval)
             + pushed * row.mean_velocity
