@@ -86,10 +86,12 @@ class Row:
         return new
 
     def observe(self, figure: float, weight: float, samples: float, spec: Spec) -> None:
-        """Take in a step's figure, of weight 0 if there is none."""
+        """Take in a step's figure: of weight 0 if there is none, and of 0 samples if it is old."""
         self._count(weight)
         if not weight:
             return self.order.count_missed(self.usual / self.each * self.interval)
+        if not samples:
+            return
         estimate = self.estimate
         self.each = running(self.each, weight / samples, 1 / RAREST, estimate.observations + 1)
         self.zeros = 0 if figure else self.zeros + 1

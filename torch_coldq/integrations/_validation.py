@@ -1,6 +1,7 @@
 """What the trainers share: judging several validation sets, and calibrating from them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any
@@ -27,6 +28,17 @@ def require_private(holder: Any, names: Iterable[str], needs: str) -> None:
             attrgetter(name)(holder)
         except AttributeError:
             raise ImportError(f"{name} is missing, and the limits rely on it. {needs}") from None
+
+
+@contextmanager
+def replaced(holder: Any, name: str, value: Any) -> Iterator[None]:
+    """The attribute has this value within the block."""
+    own, old = name in vars(holder), getattr(holder, name, None)
+    setattr(holder, name, value)
+    try:
+        yield
+    finally:
+        setattr(holder, name, old) if own else delattr(holder, name)
 
 
 def remedy(holder: str, calibrating: float | None) -> str:

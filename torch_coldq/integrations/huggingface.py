@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,8 +17,9 @@ from .. import finishing
 from .._batches import fingerprints
 from .._checks import ConstraintWarning
 from .._deepspeed import REFUSAL
-from .._finishing.passes import MAX_ENTRIES, count_rows, trainable
+from .._finishing.passes import MAX_ENTRIES, NO_POLICY, count_rows, trainable
 from .._predictions.batch import evaluating
+from .._reading import DEFAULT_NAME
 from .._torch.padding import Padding, paddings
 from .._torch.ranks import Ranks
 from .._tuning.seen import SeenTexts, noting
@@ -30,15 +31,12 @@ from ..evaluation import Evaluation, _Tally, evaluate
 from ..optimizer import COLDQOptimizer
 from ._accumulation import Weighing, count_labels, find_weighing
 from ._columns import check_column
-from ._validation import calibrate, confidence_of, remedy, require_private, worst_of
+from ._limit import Limit
+from ._rollouts import Rollouts
+from ._validation import calibrate, confidence_of, remedy, replaced, require_private, worst_of
 from ._verdicts import Subject, add_to_card, same_data, save_verdicts
 
-if TYPE_CHECKING:
-    from transformers import Trainer as _Trainer
-else:
-    _Trainer = object
-
-__all__ = ["Constrained", "chosen"]
+__all__ = ["Constrained", "Limit", "chosen"]
 
 _ANCHOR_FILE = "anchor.pt"
 # The trainer has no public way to choose the best checkpoint, or to load more from one.
@@ -48,17 +46,6 @@ _BYPASSED = (
     "the constraints never reached the loss. Call super().compute_loss from your own "
     "compute_loss, or put yours in a base class after Constrained"
 )
-
-
-@contextmanager
-def _replaced(holder: Any, name: str, value: Any) -> Iterator[None]:
-    """The attribute has this value within the block."""
-    own, old = name in vars(holder), getattr(holder, name, None)
-    setattr(holder, name, value)
-    try:
-        yield
-    finally:
-        setattr(holder, name, old) if own else delattr(holder, name)
 
 
 def _without_constraints(metrics: dict[str, float]) -> dict[str, float]:
@@ -74,20 +61,21 @@ class _Sets:
 
 
 class _LossPass:
-    """A hook that keeps the output which a loss comes from. A trainer may run other passes too."""
+    """A hook that keeps the forward pass which a loss comes from. A trainer may run others too."""
 
     def __init__(self, tokens: Any) -> None:
+        self.options: dict[str, Any] = {}
         self.output: Any = None
         self._tokens, self._rank = tokens, -1
 
     def __call__(self, module: Any, arguments: Any, options: dict[str, Any], output: Any) -> None:
         rank = 2 * torch.is_grad_enabled() + (options.get("input_ids") is self._tokens)
         if rank > self._rank:
-            self.output, self._rank = output, rank
+            self.options, self.output, self._rank = options, output, rank
 
 
-class Constrained(_Trainer):
-    """Put it first among a trainer's bases, and write `constraints`.
+class Constrained(Rollouts):
+    """Put it first among a trainer's bases, and write `constraints` or give `limits`.
 
         class MyTrainer(Constrained, SFTTrainer):
             def constraints(self, model, inputs, outputs):
@@ -98,6 +86,7 @@ class Constrained(_Trainer):
     What it finds is saved beside the model, in constraints.json, and goes in the model's card.
 
     Args:
+        limits: For `GRPOTrainer` and `RLOOTrainer`: a `Limit` on the rollouts for each name.
         coldq_options: For `COLDQOptimizer.wrap`, such as `{"second_pass": False}`.
         calibrate: True, or a confidence: each evaluation in training calibrates the limits.
         finish: True, or a confidence: training ends with `finish`, after the best model is loaded
@@ -127,6 +116,7 @@ class Constrained(_Trainer):
     def __init__(
         self,
         *arguments: Any,
+        limits: Mapping[str, Limit] | None = None,
         coldq_options: Mapping[str, Any] | None = None,
         calibrate: bool | float = False,
         finish: bool | float = False,
@@ -138,7 +128,11 @@ class Constrained(_Trainer):
         self._finishing = confidence_of("finish", finish)
         self._steering: list[Counter[int]] = []  # The samples of each set that steered the model.
         require_private(super(), _PRIVATE, _NEEDS)
+        if limits:
+            self._check_limits(limits)
         super().__init__(*arguments, **options)
+        if limits:
+            self._take_limits(limits)
         require_private(self, ["_loss_shifts_labels", "callback_handler.eval_dataloader"], _NEEDS)
         if calibrate and self.args.eval_strategy == "no":
             raise ValueError("calibrate needs evaluations: set eval_strategy and eval_dataset")
@@ -166,6 +160,8 @@ class Constrained(_Trainer):
             inputs: The batch, with its labels.
             outputs: What the model returned for the loss. `SFTTrainer` may leave out the logits.
         """
+        if self._rollout_limits:
+            return {}
         raise NotImplementedError("define constraints(self, model, inputs, outputs)")
 
     @property
@@ -200,7 +196,7 @@ class Constrained(_Trainer):
     def create_model_card(self, *arguments: Any, **options: Any) -> None:
         # The trainer's own list of results would not escape the constraints' names.
         history = [_without_constraints(entry) for entry in self.state.log_history]
-        with _replaced(self.state, "log_history", history):
+        with replaced(self.state, "log_history", history):
             super().create_model_card(*arguments, **options)
         if self.is_world_process_zero():
             add_to_card(Path(self.args.output_dir), self.model, self._subject)
@@ -236,21 +232,27 @@ class Constrained(_Trainer):
         if self._judged is not None:
             self._judged.append(self._limits(given, seen.output))
         elif self._tally is not None:
-            self._measure(self._tally, given, seen.output)
+            self._measure(self._tally, given, seen)
         elif self.coldq is not None and model.training:
             limits = self._limits(given, seen.output)
+            if self._rollout_limits:
+                limits = {**limits, **self._constrain_rollouts(given, seen)}
             if self._weighing is not None:
                 loss = self._weighing.weighed(loss, given, self._labels)
             loss, self._constrained = self.coldq.constrain(loss, limits), True
         return (loss, *rest) if rest else loss
 
-    def _limits(self, inputs: dict[str, Any], outputs: Any) -> _Constraints:
+    def _limits(self, inputs: dict[str, Any], outputs: Any) -> Any:
         try:
             with noting() as made:
                 limits = self.constraints(self.model, inputs, outputs)
         except KeyError as error:
             check_column(self, error, inputs)
             raise
+        if self._rollout_limits:
+            limits = dict(limits) if isinstance(limits, Mapping) else {DEFAULT_NAME: limits}
+            for name in limits.keys() & self._rollout_limits.keys():
+                raise ValueError(f"limits= and constraints() both have a limit named {name!r}")
         for name in self._seen.look(made, limits, inputs, self.model.training):
             warnings.warn(
                 f"constraint {name!r} is evaluated on texts that it was trained on, so its figure "
@@ -305,14 +307,14 @@ class Constrained(_Trainer):
         if self._sets is not None:  # one of several sets, or an evaluation in training
             return super().evaluate(eval_dataset, *arguments, **options)
         sets = _Sets()
-        with _replaced(self, "_sets", sets):
+        with replaced(self, "_sets", sets):
             metrics = super().evaluate(eval_dataset, *arguments, **options)
         self._record(sets, self._is_own(eval_dataset))
         return metrics
 
     def predict(self, test_dataset: Any, *arguments: Any, **options: Any) -> Any:
         sets = _Sets()
-        with _replaced(self, "_sets", sets):
+        with replaced(self, "_sets", sets):
             output = super().predict(test_dataset, *arguments, **options)
         self._record(sets, self._is_own(test_dataset))
         return output
@@ -320,7 +322,7 @@ class Constrained(_Trainer):
     def get_eval_dataloader(self, *arguments: Any, **options: Any) -> Any:
         """With persistent workers, the trainer would return its first loader for any dataset."""
         persistent = self.args.dataloader_persistent_workers and self._choosing
-        with _replaced(self.args, "dataloader_persistent_workers", persistent):
+        with replaced(self.args, "dataloader_persistent_workers", persistent):
             return super().get_eval_dataloader(*arguments, **options)
 
     def _is_own(self, data: Any) -> bool:
@@ -359,7 +361,13 @@ class Constrained(_Trainer):
         """`torch_coldq.frontier`, in the same way."""
         return self._run(finishing.frontier, eval_dataset, options | {"name": name})
 
+    @property
+    def _trains_a_policy(self) -> bool:
+        return hasattr(self, "reward_funcs")
+
     def _check_finishing(self, data: Any) -> None:
+        if self._trains_a_policy:
+            raise ValueError(f"{type(self).__name__} learns from rollouts, and {NO_POLICY}")
         if data is None or isinstance(data, dict):
             raise ValueError(
                 "finishing needs one set of held-out data: give the trainer a single eval_dataset, "
@@ -367,11 +375,6 @@ class Constrained(_Trainer):
             )
         if self.is_fsdp_enabled:
             raise ValueError("a sharded model cannot be finished: load it whole, or under DDP")
-        if hasattr(self, "reward_funcs"):
-            raise ValueError(
-                "a policy cannot be finished: this trainer's loss is a surrogate, and lowering it "
-                "can ruin the reward. Train under the limits, with calibrate=True for a margin"
-            )
         if any(base.__module__.startswith("trl.trainer.") for base in type(self).__mro__):
             require_private(self, ["_metrics"], "Finishing is tested with trl 1.20")
 
@@ -387,8 +390,8 @@ class Constrained(_Trainer):
 
     def _validate(self, data: Any) -> _Sets:
         """Evaluate as in training, where `fp16_full_eval` does not round the weights for good."""
-        sets, training = _Sets(), _replaced(self, "is_in_train", True)
-        with _replaced(self, "_sets", sets), training, evaluating(self.model):
+        sets, training = _Sets(), replaced(self, "is_in_train", True)
+        with replaced(self, "_sets", sets), training, evaluating(self.model):
             self.evaluate(None if self._is_own(data) else data)
         return sets
 
@@ -396,7 +399,7 @@ class Constrained(_Trainer):
     def _trying(self) -> Iterator[None]:
         """A block whose passes change neither the model's mode nor the figures that TRL logs."""
         figures = copy.deepcopy(getattr(self, "_metrics", None))
-        with evaluating(self.model), _replaced(self, "_metrics", figures):
+        with evaluating(self.model), replaced(self, "_metrics", figures):
             yield
 
     def _run(self, function: Any, data: Any, options: dict[str, Any]) -> Any:
@@ -432,6 +435,8 @@ class Constrained(_Trainer):
             return super().prediction_step(model, inputs, *arguments, **options)
         self._padding, self._constrained, given = next(self._paddings), False, copy.copy(inputs)
         result = super().prediction_step(model, inputs, *arguments, **options)
+        if self._trains_a_policy:  # Its batch holds prompts, and `_measure` has cut the rollouts.
+            return result
         tangled = self._padding.is_tangled(given) and self._padding.remake is not None
         # Such a batch is run again without its repeats, and the other ranks keep it company.
         again = Ranks(None, self.args.device).any(tangled)
@@ -445,18 +450,25 @@ class Constrained(_Trainer):
                 self.compute_loss(model, self._prepare_inputs(given))
         return result
 
-    def _measure(self, tally: _Tally, inputs: dict[str, Any], outputs: Any) -> None:
-        (inputs, outputs), counts = self._padding.trimmed(inputs, outputs)
+    def _measure(self, tally: _Tally, inputs: dict[str, Any], seen: _LossPass) -> None:
+        if self._rollout_limits:
+            real = self._padding.real if self._padding.real < self._padding.size else None
+            stated = self._evaluate_rollouts(inputs, seen, real)
+            if self.accelerator.is_main_process:  # Every rank has found the same.
+                tally.add(None, stated, inputs)
+        (inputs, outputs), counts = self._padding.trimmed(inputs, seen.output)
         limits, self._constrained = self._limits(inputs, outputs), True
         if counts:
             tally.add(None, limits, inputs)
+        if "prompt_ids" in inputs and self._trains_a_policy:  # Only the prompts are the set's own.
+            inputs = {"input_ids": inputs["prompt_ids"], "attention_mask": inputs["prompt_mask"]}
         if counts and self._sets is not None:
             self._sets.samples.update(fingerprints(inputs))
 
     def _evaluate(self, *arguments: Any, **options: Any) -> Any:
         """The evaluation that training runs. No other may calibrate, or choose the best."""
-        sets, best = _Sets(), _replaced(self.state, "best_metric", self.state.best_metric)
-        with _replaced(self, "_sets", sets), _replaced(self, "_choosing", True), best:
+        sets, best = _Sets(), replaced(self.state, "best_metric", self.state.best_metric)
+        with replaced(self, "_sets", sets), replaced(self, "_choosing", True), best:
             metrics = super()._evaluate(*arguments, **options)
         measured = bool(sets.found) and all(sets.found)
         self._eligible = measured and not any(found.violation for found in sets.found)
@@ -529,7 +541,7 @@ class Constrained(_Trainer):
             return control
 
         try:
-            with _replaced(handler, "on_train_end", wait):
+            with replaced(handler, "on_train_end", wait):
                 result = super().train(*arguments, **options)
         except Exception:
             if ended:  # A search has pruned this trial.
@@ -546,7 +558,11 @@ class Constrained(_Trainer):
         if not Ranks(None, self.args.device).any(stale):
             return
         self.evaluation = self._subject = None
-        if self.args.eval_strategy != "no":
+        if self.args.eval_strategy == "no":
+            return
+        if self._trains_a_policy:  # Only the trainer's own loop can share out the rollouts.
+            self._record(self._validate(None), own=True)
+        else:
             names = self.eval_dataset if isinstance(self.eval_dataset, dict) else [None]
             loaders = map(self.get_eval_dataloader, names)
             with self._trying():

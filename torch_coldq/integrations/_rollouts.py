@@ -1,0 +1,322 @@
+"""Turning `Limit`s into constraints, on the rollouts of TRL's `GRPOTrainer` and `RLOOTrainer`.
+
+These trainers generate a batch of rollouts over all the ranks, and then shuffle it and cut it into
+micro-batches, which they may use several times. So the figures are kept for the whole batch, and
+each micro-batch says which of its rows it holds.
+"""
+
+import asyncio
+import threading
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._predictions.means import Layout, average, limit, read_population
+from .._torch.ranks import Ranks
+from ..budgets import policy_mean
+from ..constraint import Constraint, _Source
+from ._limit import PER_TOKEN, Limit, entries, find_kinds
+from ._validation import replaced, require_private
+
+if TYPE_CHECKING:
+    from transformers import Trainer as _Trainer
+else:
+    _Trainer = object
+
+_ROWS = "rollout_rows"  # This column of a batch numbers its rollouts among those of all the ranks.
+_NEEDS = "limits= needs the GRPOTrainer or RLOOTrainer of trl 1.20 or 1.21"
+# TRL has no public way to score rollouts without rewarding them, or to add to their batch.
+_HOOKS = "_calculate_rewards", "_generate_and_score_completions"
+_STATE = "reward_funcs", "reward_func_names", "reward_processing_classes", "ref_model"
+
+
+class _Scored(NamedTuple):
+    """What this rank's rollouts were scored on, and the scores of all the ranks'."""
+
+    examples: list[dict[str, Any]]
+    tokens: list[list[int]]
+    scores: dict[str, Tensor]
+
+    @staticmethod
+    def of(
+        scores: dict[str, Tensor],
+        inputs: Any = None,
+        prompts: Any = None,
+        completions: Any = None,
+        completion_ids_list: Any = None,
+        *others: Any,
+        **named: Any,
+    ) -> "_Scored":
+        """From the arguments of TRL's `_calculate_rewards`."""
+        if others or named or inputs is None or completion_ids_list is None:
+            raise ImportError(
+                f"_calculate_rewards has changed, and the limits rely on it. {_NEEDS}"
+            )
+        return _Scored(examples=inputs, tokens=completion_ids_list, scores=scores)
+
+
+class _FirstUse(NamedTuple):
+    """A micro-batch's log-probabilities when it was first trained on, and the reference's."""
+
+    log_probs: Tensor
+    reference: Tensor | None
+
+
+@dataclass
+class _Generation:
+    """One batch of rollouts, from all the ranks."""
+
+    step: int  # The optimizer had taken this many steps when they were sampled.
+    group_size: int
+    figures: dict[str, Any]  # The figures that have no gradient, by the names of their limits.
+    entries: dict[str, dict[str, Any]]  # Each limit's bounds and groups.
+    used: dict[tuple[int, ...], _FirstUse] = field(default_factory=dict)  # By the rows of each.
+
+
+class _Tokens(NamedTuple):
+    """One micro-batch, in tensors of shape (rollouts, tokens)."""
+
+    mask: Tensor  # It is True at the tokens that the model wrote and that the loss counts.
+    log_probs: Tensor
+    old_log_probs: Tensor
+    figures: dict[str, Tensor]  # The entropy and the KL, as far as they are limited.
+
+
+class Rollouts(_Trainer):
+    """The part of `Constrained` that serves `limits=`. Without limits, it changes nothing."""
+
+    _rollout_limits: Mapping[str, Limit] = {}
+    anchor: Any
+
+    def _check_limits(self, limits: Mapping[str, Limit]) -> None:
+        """Refuse what cannot work, before the trainer loads its model."""
+        named = isinstance(limits, Mapping) and all(isinstance(name, str) for name in limits)
+        if not (named and all(isinstance(one, Limit) for one in limits.values())):
+            raise TypeError(f"limits must be a dict from names to Limit objects, got {limits!r}")
+        if not {"GRPOTrainer", "RLOOTrainer"} & {base.__name__ for base in type(self).__mro__}:
+            raise TypeError(
+                "limits= is for the rollouts of GRPOTrainer and RLOOTrainer. With any other "
+                "trainer, define constraints(self, model, inputs, outputs)"
+            )
+        require_private(super(), _HOOKS, _NEEDS)
+
+    def _take_limits(self, limits: Mapping[str, Limit]) -> None:
+        """Called once the trainer has its datasets and reward functions."""
+        from trl.trainer import utils
+
+        require_private(self, [*_STATE, "num_generations_eval"], _NEEDS)
+        require_private(utils, ["is_async_callable"], _NEEDS)
+        held_out = self.eval_dataset
+        sets = [
+            self.train_dataset,
+            *(held_out.values() if isinstance(held_out, dict) else [held_out]),
+        ]
+        sets = [data for data in sets if data is not None]
+        self._kinds = {name: find_kinds(name, one, sets) for name, one in limits.items()}
+        self._rollout_limits = dict(limits)
+        self._generations: dict[bool, _Generation] = {}  # The latest in training and in evaluation.
+        self._scored: _Scored | None = None
+
+        functions = [one.figure for one in limits.values() if callable(one.figure)]
+        if any(map(utils.is_async_callable, functions)) and not hasattr(self, "async_loop"):
+            # TRL runs coroutines on this loop, but starts it only if a reward or a tool needs it.
+            self.async_loop = asyncio.new_event_loop()
+            threading.Thread(target=self.async_loop.run_forever, daemon=True).start()
+        if self.args.metric_for_best_model in ("loss", "eval_loss"):
+            # This is the trainer's default, but a surrogate loss says nothing of a policy's worth.
+            self.args.metric_for_best_model, self.args.greater_is_better = "reward", True
+
+    def _calculate_rewards(self, *arguments: Any, **options: Any) -> Tensor:
+        """TRL calls the limits' functions along with its own, but is given only the rewards."""
+        if not self._rollout_limits:
+            return super()._calculate_rewards(*arguments, **options)
+        functions, names = list(self.reward_funcs), list(self.reward_func_names)
+        columns = {}
+        for name, one in self._rollout_limits.items():
+            if callable(one.figure) and one.figure not in functions:
+                functions.append(one.figure)
+                names.append(name)
+            if callable(one.figure):
+                columns[name] = functions.index(one.figure)
+        rewards = len(self.reward_funcs)
+        tokenizers = [*self.reward_processing_classes, *[None] * (len(functions) - rewards)]
+        with ExitStack() as stack:
+            for name, longer in zip(_STATE, (functions, names, tokenizers), strict=False):
+                stack.enter_context(replaced(self, name, longer))
+            table = super()._calculate_rewards(*arguments, **options)
+        scores = {name: table[:, column] for name, column in columns.items()}
+        for name, column in scores.items():
+            if column.isinf().any():
+                raise ValueError(f"limit {name!r}: its scores must be finite or None, got infinity")
+        self._scored = _Scored.of(scores, *arguments, **options)
+        return table[:, :rewards]
+
+    def _generate_and_score_completions(self, *arguments: Any, **options: Any) -> dict[str, Any]:
+        batch = super()._generate_and_score_completions(*arguments, **options)
+        if not self._rollout_limits:
+            return batch
+        scored, self._scored = self._scored, None
+        ranks, limits = Ranks(None, self.args.device), self._rollout_limits
+        with ranks.together():
+            scored = _checked(scored, batch)
+            own = {one.by: _column(scored.examples, one.by) for one in limits.values() if one.by}
+        lengths, columns = zip(*ranks.gather((_lengths(scored, batch), own)), strict=True)
+        figures: dict[str, Any] = dict(scored.scores)
+        found = {}
+        for name, one in limits.items():
+            if one.figure == "length":
+                figures[name] = [length for some in lengths for length in some]
+            values = [value for some in columns for value in some[one.by]] if one.by else []
+            found[name] = entries(name, one, self._kinds[name], values)
+        training = self.model.training
+        self._generations[training] = _Generation(
+            step=self.state.global_step,
+            group_size=self.num_generations if training else self.num_generations_eval,
+            figures=figures,
+            entries=found,
+        )
+        count = len(scored.tokens)
+        rows = torch.arange(count, device="cpu") + count * self.accelerator.process_index
+        return batch | {_ROWS: rows}
+
+    def _constrain_rollouts(self, inputs: dict[str, Any], loss_pass: Any) -> dict[str, Constraint]:
+        """The constraints for one micro-batch of training."""
+        generation, rows = self._generations[True], inputs[_ROWS]
+        reused = tuple(rows.tolist()) in generation.used
+        tokens, constraints = self._read_tokens(generation, inputs, loss_pass), {}
+        for name, one in self._rollout_limits.items():
+            if one.figure in PER_TOKEN:
+                totals = tokens.figures[one.figure].where(tokens.mask, 0).sum(1)
+                found = _token_mean(generation, name, one, rows, totals, tokens.mask.sum(1))
+                is_old = reused
+            else:
+                found = policy_mean(
+                    tokens.log_probs,
+                    generation.figures[name],
+                    mask=tokens.mask,
+                    old_log_probs=tokens.old_log_probs,
+                    group_size=generation.group_size,
+                    rows=rows,
+                    **generation.entries[name],
+                )
+                # Its figure is that of the whole generation, which the first step has reported.
+                is_old = self.state.global_step > generation.step
+            if is_old:
+                found._source = found._source._replace(
+                    counts=torch.zeros_like(found.value.detach())
+                )
+            constraints[name] = found
+        return constraints
+
+    def _evaluate_rollouts(
+        self, inputs: dict[str, Any], loss_pass: Any, real: int | None
+    ) -> dict[str, Constraint]:
+        """The constraints on all the ranks' rollouts, since one prompt's may lie on several.
+
+        Only the first `real` of this rank's count. Any others are repeats that even out the ranks.
+        """
+        generation = self._generations[False]
+        tokens = self._read_tokens(generation, inputs, loss_pass)
+        own = {key: values.where(tokens.mask, 0).sum(1) for key, values in tokens.figures.items()}
+        own |= {"rows": inputs[_ROWS], "counts": tokens.mask.sum(1)}
+        parts = Ranks(None, self.args.device).gather({k: v[:real].cpu() for k, v in own.items()})
+        joined = {key: torch.cat([part[key] for part in parts]) for key in own}
+        rows, constraints = joined["rows"], {}
+        for name, one in self._rollout_limits.items():
+            if one.figure in PER_TOKEN:
+                totals, counts = joined[one.figure], joined["counts"]
+                constraints[name] = _token_mean(generation, name, one, rows, totals, counts)
+            else:
+                constraints[name] = policy_mean(
+                    torch.zeros(len(rows), device="cpu"),
+                    generation.figures[name],
+                    group_size=generation.group_size,
+                    rows=rows,
+                    share=one.share,
+                    **generation.entries[name],
+                )
+        return constraints
+
+    def _read_tokens(
+        self, generation: _Generation, inputs: dict[str, Any], loss_pass: Any
+    ) -> _Tokens:
+        """From the forward pass that the loss came from."""
+        require_private(loss_pass.output, ["log_probs", "entropy"], _NEEDS)
+        mask = (inputs["completion_mask"] * inputs.get("tool_mask", 1)) != 0
+        log_probs = loss_pass.output.log_probs[:, -mask.shape[1] :].float()
+        wanted = [one.figure for one in self._rollout_limits.values()]
+        key = tuple(inputs[_ROWS].tolist())
+        if key not in generation.used:
+            reference = self._reference(inputs, loss_pass) if "kl" in wanted else None
+            generation.used[key] = _FirstUse(log_probs.detach(), reference)
+        first = generation.used[key]
+        # RLOOTrainer does not keep these for each token, so those of the first use stand in.
+        old_log_probs = inputs.get("old_per_token_logps", first.log_probs)[:, : mask.shape[1]]
+
+        figures = {}
+        if "entropy" in wanted:
+            figures["entropy"] = loss_pass.output.entropy[:, -mask.shape[1] :].float()
+        if first.reference is not None:
+            # This is GRPO's estimate. The likelihood ratio makes its gradient that of the true KL.
+            gap = (first.reference - log_probs).where(mask, 0)
+            ratios = (log_probs - old_log_probs).where(mask, 0).exp()
+            figures["kl"] = ratios * (gap.expm1() - gap)
+        return _Tokens(mask=mask, log_probs=log_probs, old_log_probs=old_log_probs, figures=figures)
+
+    def _reference(self, inputs: dict[str, Any], loss_pass: Any) -> Tensor:
+        """The reference's log-probabilities. Unless `beta` is set, TRL has no reference model."""
+        length = inputs["completion_mask"].shape[1]
+        if "ref_per_token_logps" in inputs:
+            return inputs["ref_per_token_logps"][:, :length]
+        reference = self.anchor if self.ref_model is None else self.ref_model
+        with torch.no_grad(), self.accelerator.autocast():
+            return reference(**loss_pass.options).log_probs[:, -length:]
+
+
+def _checked(scored: _Scored | None, batch: dict[str, Any]) -> _Scored:
+    """Raise unless the batch holds the very rollouts that were last scored."""
+    rows = batch["completion_ids"].tolist()
+    if scored is not None and len(scored.tokens) == len(rows):
+        pairs = zip(rows, scored.tokens, strict=True)
+        if all(row[: len(tokens)] == list(tokens) for row, tokens in pairs):
+            return scored
+    raise RuntimeError(
+        "the batch does not hold the rollouts that were last scored, so the limits cannot be "
+        "matched to them. A trainer that filters or reorders rollouts needs budgets.policy_mean in "
+        "its constraints method, in place of limits="
+    )
+
+
+def _column(examples: list[dict[str, Any]], name: str) -> list[Any]:
+    if any(name not in example for example in examples):
+        raise KeyError(
+            f"a limit is by {name!r}, but the prompts have only the columns {list(examples[0])}. "
+            "Every dataset needs it, and remove_unused_columns must be False"
+        )
+    values = (example[name] for example in examples)
+    return [value.item() if hasattr(value, "item") else value for value in values]
+
+
+def _lengths(scored: _Scored, batch: dict[str, Any]) -> list[int]:
+    """The tokens that the model wrote. The mask would miss those of a truncated rollout."""
+    from_tools = (batch["completion_mask"] * (1 - batch.get("tool_mask", 1))).sum(1).tolist()
+    return [len(tokens) - other for tokens, other in zip(scored.tokens, from_tools, strict=True)]
+
+
+def _token_mean(
+    generation: _Generation, name: str, one: Limit, rows: Tensor, totals: Tensor, counts: Tensor
+) -> Constraint:
+    """The mean over all the tokens of some rollouts, from each rollout's total and count."""
+    given = generation.entries[name]
+    members = None if given["members"] is None else given["members"][rows]
+    everyone = torch.ones_like(counts, dtype=torch.bool)[None]
+    source = _Source(clustered=generation.group_size > 1)
+    layout = Layout(positions=counts.shape, seen=everyone, source=source)
+    population = read_population(layout, None, members, None, given["categories"], counts)
+    means = average((totals / counts.clamp(min=1))[None], None, everyone, population)
+    kind = "kl" if one.figure == "kl" else ""
+    return limit(means, kind, population.names, lower=given["lower"], upper=given["upper"])
