@@ -7,6 +7,7 @@ from unittest import mock
 
 import accelerate
 import datasets
+import policies
 import torch
 import torch.distributed as dist
 import transformers
@@ -15,7 +16,7 @@ from models import QUIET, TOKENS, llama, llava, lora, nudge
 
 from examples.language import byte_tokenizer
 from torch_coldq import Anchor
-from torch_coldq.integrations.huggingface import Constrained
+from torch_coldq.integrations.huggingface import Constrained, Limit
 
 TEXTS = [{"input_ids": row[: 4 + n % 7].tolist()} for n, row in enumerate(TOKENS)]
 STEPS = {"max_steps": 3, "learning_rate": 0.02, "adam_epsilon": 1e-3}  # which rounding cannot sway
@@ -66,15 +67,18 @@ def made(folder, model, second_pass=True, **options):
     )
 
 
-def results(trainer):
-    """What it learned, and the limit's price."""
+def trained(trainer):
     for module in trainer.model.modules():
         getattr(module, "reshard", lambda: None)()
-    trained = (param for param in trainer.model.parameters() if param.requires_grad)
-    weights = [getattr(param, "full_tensor", param.clone)().detach() for param in trained]
+    params = (param for param in trainer.model.parameters() if param.requires_grad)
+    return [getattr(param, "full_tensor", param.clone)().detach() for param in params]
+
+
+def results(trainer):
+    """What it learned, and the limit's price."""
     ((_, status),) = trainer.coldq.report().items()
     assert status.multiplier > 0
-    return [*weights, status.value, status.multiplier]
+    return [*trained(trainer), status.value, status.multiplier]
 
 
 def evaluated(trainer, *data):
@@ -128,7 +132,39 @@ def weights_that_only_the_anchor_reaches(folder):
     return results(trainer)
 
 
+def rollouts(folder, adapter=False, **options):
+    """A prompt's rollouts lie on both ranks, and the last batch of evaluation is padded."""
+    limits = {
+        "length": Limit("length", upper={"easy": 2, "hard": 3}, by="level"),
+        "points": Limit(policies.points, upper=1),
+        "entropy": Limit("entropy", lower=2),
+        "kl": Limit("kl", upper=1e-4),
+    }
+    ranks = dist.get_world_size() if dist.is_initialized() else 1
+    options |= {"num_generations": 4, "gradient_accumulation_steps": 3, "num_iterations": 2}
+    options |= {"per_device_eval_batch_size": 12 // ranks, "max_steps": 4}
+    given = {"rollout_func": policies.scripted, "eval_dataset": policies.prompts(22)}
+
+    def trainer(**more):
+        model = lora(policies.policy()) if adapter else None
+        return policies.made(
+            folder, limits, model=model, given=given, **arguments(**options | more)
+        )
+
+    (last := trainer(save_strategy="steps", save_steps=2)).train()
+    if dist.is_initialized():
+        dist.barrier()
+        (last := trainer()).train(str(folder / "checkpoint-2"))
+    last.evaluate()
+    report = last.coldq.report()
+    assert report["length"].price.any() or report["points"].price
+    found = [(report[name].value, f.value, f.error) for name, f in last.evaluation.items()]
+    return [*trained(last), *found]
+
+
 RUNS = {
+    "ddp, limits on rollouts, resumed": rollouts,
+    "fsdp, limits on an adapter's rollouts, resumed": partial(rollouts, adapter=True, **FULL),
     "ddp, accumulating packed rows, resumed": partial(resumed, **PACKED),
     "fsdp, accumulating packed rows, resumed from shards": partial(resumed, **PACKED, **SHARDED),
     "fsdp, an adapter without padding, resumed whole": partial(
