@@ -68,7 +68,9 @@ class Program:
         )
         parameters = [z, radius, price, offset, *parameters]
         with torch.device("cpu"):  # The layer makes float64 tensors on the default device.
-            self.layer = CvxpyLayer(problem, parameters, [self.x, hinge.dual_variables[0]])
+            # The solver's arguments are diffcp's. Other backends would silently ignore them.
+            wanted = [self.x, hinge.dual_variables[0]]
+            self.layer = CvxpyLayer(problem, parameters, wanted, solver="DIFFCP")
 
     def evaluate(self, x: Tensor, data: Sequence[Tensor]) -> np.ndarray:
         """The written constraints' values at x."""
