@@ -15,7 +15,10 @@ __all__ = ["Ball", "Box", "Simplex"]
 
 
 class _Domain(ABC):
-    """A closed convex set. Its private methods take flat vectors and a diagonal step size W."""
+    """A closed convex set. Its private methods take flat vectors and a diagonal step size W.
+
+    Where W is a scalar, they also take a batch of vectors, and do not wait for its device.
+    """
 
     def project(self, point: Tensor) -> Tensor:
         """The nearest point of the set."""
@@ -99,6 +102,9 @@ class Ball(_Domain):
 
     def _project(self, y: Tensor, metric: Tensor) -> Tensor:
         offset = y - self.center
+        if y.ndim > 1:
+            length = offset.norm(dim=-1, keepdim=True).clamp(min=self.radius)
+            return y.where(length == self.radius, self.center + offset * (self.radius / length))
         if norm(offset) <= self.radius:
             return y.clone()
         if metric.ndim:
@@ -107,6 +113,11 @@ class Ball(_Domain):
 
     def _tangent(self, y: Tensor, x: Tensor, metric: Tensor) -> tuple[Tensor, list[Tensor]]:
         offset = y - self.center
+        if y.ndim > 1:
+            length = offset.norm(dim=-1, keepdim=True).clamp(min=self.radius)
+            diagonal = metric * self.radius / length
+            normal = offset * (diagonal.sqrt() / length * (length > self.radius))
+            return diagonal.expand_as(y), [normal]
         if norm(offset) <= self.radius:
             return metric.expand_as(y), []
         metric = _positive(metric)
@@ -143,12 +154,13 @@ class Simplex(_Domain):
         metric = _positive(metric).expand_as(y)
         order = (y / metric).argsort(descending=True)
         for _ in range(2):  # the second pass removes the rounding that a large y leaves
-            y = y - metric * ((y[order].cumsum(0) - 1) / metric[order].cumsum(0)).max()
+            bounds = (y.gather(-1, order).cumsum(-1) - 1) / metric.gather(-1, order).cumsum(-1)
+            y = y - metric * bounds.max(-1, keepdim=True).values
         return y.clamp(min=0)
 
     def _tangent(self, y: Tensor, x: Tensor, metric: Tensor) -> tuple[Tensor, list[Tensor]]:
         diagonal = _positive(metric) * (x > 0)
-        return diagonal, [diagonal / diagonal.sum().sqrt()]
+        return diagonal, [diagonal / diagonal.sum(-1, keepdim=True).sqrt()]
 
 
 class _Product(_Domain):
@@ -188,7 +200,7 @@ def _constant(value: object) -> Tensor:
 
 def _positive(metric: Tensor) -> Tensor:
     """W with its zeros (a learning rate of 0) lifted just enough to divide by."""
-    return metric.clamp(min=max(float(metric.detach().max()) * 1e-12, 1e-30))
+    return metric.clamp(min=(metric.detach().max() * 1e-12).clamp(min=1e-30))
 
 
 def _spread(what: str, value: Tensor, params: Sequence[Tensor], like: Tensor) -> Tensor:
