@@ -3,20 +3,24 @@
 Gradients reach every tensor argument, so rounds can be unrolled and backpropagated through.
 """
 
+import math
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ._arrays import to_host
+from ._arrays import moved
 from ._checks import SolverWarning
 from .domains import _check_domain, _Domain, _nearest
 from .solvers import AutogradSolver
-from .solvers._jacobian import Jacobian
-from .solvers._problem import Problem, Solver, check_solver
+from .solvers._problem import Problems, Solver, check_solver
 
 __all__ = ["step", "update_queue"]
+
+_NAMES = "point", "gradient", "values", "jacobian", "queue", "alpha"
+_MOST_NAMED = 10  # A warning names this many of a batch's unsolved problems.
 
 
 def step(
@@ -36,6 +40,10 @@ def step(
 
     It is piecewise smooth. First derivatives are exact wherever the active limits do not change.
 
+    Every tensor may have leading batch dimensions, which broadcast. The shapes below are those of
+    one problem, so an `alpha` for each of B problems has shape (B,). Give a Jacobian that they
+    share once, and do not expand it.
+
     Args:
         point: x_t, of shape (p,).
         gradient: ∇f_t(x_t), of shape (p,).
@@ -43,7 +51,7 @@ def step(
         jacobian: ∇g_t(x_t), of shape (N, p).
         queue: Q_t, of shape (N,).
         alpha: α_t, a positive scalar.
-        domain: The set X.
+        domain: The set X, which is the same for all the problems.
         solver: By default an `AutogradSolver`, differentiated through its optimality conditions.
             Keep one `CvxpyLayerSolver` across calls, so that it compiles once.
 
@@ -58,40 +66,26 @@ def step(
     check_solver(solver)
     if point.dtype not in (torch.float32, torch.float64):
         raise TypeError(f"point must be float32 or float64, got {point.dtype}")
-    alpha = torch.as_tensor(alpha, dtype=point.dtype, device=point.device)
-    size, count = point.numel(), values.numel()
-    _check("point", point, (size,))
-    _check("gradient", gradient, (size,))
-    _check("values", values, (count,))
-    _check("jacobian", jacobian, (count, size))
-    _check("queue", queue, (count,))
-    _check("alpha", alpha, ())
-    if alpha <= 0 or (queue < 0).any():
-        raise ValueError(f"alpha must be positive and queue not negative, got {alpha} and {queue}")
+    if not isinstance(alpha, Tensor):
+        alpha = torch.tensor(alpha, dtype=point.dtype, device="cpu")
+    given = point, gradient, values, jacobian, queue, alpha
+    tensors = {
+        n: moved(t, point.device).to(point.dtype) for n, t in zip(_NAMES, given, strict=True)
+    }
+    shape = _batch_shape(tensors)
+    _check_numbers(tensors)
 
-    gradient, values, jacobian, queue = (t.to(point) for t in (gradient, values, jacobian, queue))
-    metric = 1 / (2 * alpha)
-    domain = domain and domain._fit([point], point)
-    if count == 0:
-        return _nearest(domain, point - metric * gradient, metric)
-    zeros = np.zeros(count)
-    problem = Problem(
-        origin=point,
-        step=-metric * gradient,
-        metric=metric,
-        domain=domain,
-        values=to_host(values),
-        jacobian=Jacobian([jacobian]),
-        limits=np.stack([zeros - np.inf, zeros]),
-        queues=np.stack([zeros, to_host(queue)]),
-        guess=zeros,
-    )
+    point, gradient, values, jacobian, queue, alpha = tensors.values()
+    metric = 0.5 / alpha[..., None]
+    problems = Problems(shape, point, -metric * gradient, metric, domain, values, jacobian, queue)
+    if not (shape.numel() and values.numel() and point.numel()):
+        target = (point + problems.step).expand(*shape, -1).clone()
+        fitted = domain and domain._fit([point.new_empty(point.shape[-1])], point)
+        return _nearest(fitted, target, point.new_ones(()))
     with torch.autocast(point.device.type, enabled=False):
-        result, shortfall = (solver or AutogradSolver())._differentiate(
-            problem, values, jacobian, queue
-        )
-    if shortfall:
-        warnings.warn(f"P_t was not solved to tolerance: {shortfall}", SolverWarning, stacklevel=2)
+        result, shortfalls = (solver or AutogradSolver())._differentiate(problems)
+    if shortfalls:
+        warnings.warn(_describe(shortfalls, shape), SolverWarning, stacklevel=2)
     return result
 
 
@@ -100,15 +94,77 @@ def update_queue(
 ) -> Tensor:
     """Equation (8): max((1 − η) Q + [g]₊, γ).
 
+    The arguments broadcast. So in a batch, an `eta` or `gamma` for each problem has shape (..., 1).
+    The batch's own shape serves too, unless it ends in the number of entries.
+
     Example:
         >>> update_queue(torch.tensor([4.0, 4.0]), torch.tensor([2.0, -1.0]), 0.25, 4.0)
         tensor([5., 4.])
     """
+    shape = np.broadcast_shapes(queue.shape, values.shape)
+    eta, gamma = _for_each_entry("eta", eta, shape), _for_each_entry("gamma", gamma, shape)
     return torch.clamp((1 - eta) * queue + values.relu(), min=gamma)
 
 
-def _check(name: str, tensor: Tensor, shape: tuple[int, ...]) -> None:
-    if tensor.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, got {tuple(tensor.shape)}")
-    if not tensor.isfinite().all():
-        raise ValueError(f"{name} must be finite, got {tensor}")
+def _for_each_entry(name: str, setting: Any, shape: tuple[int, ...]) -> Any:
+    """A tensor with the batch's shape gains a dimension for the entries."""
+    if not (isinstance(setting, Tensor) and setting.ndim and setting.shape == shape[:-1]):
+        return setting
+    if setting.shape[-1] == shape[-1] > 1:
+        warnings.warn(
+            f"{name} could have a number for each problem or for each entry, and is read as the "
+            f"latter. Say which, with {name}[..., None] or {name}[None]",
+            stacklevel=3,
+        )
+        return setting
+    return setting[..., None]
+
+
+def _batch_shape(tensors: dict[str, Tensor]) -> torch.Size:
+    """What the arguments' leading dimensions broadcast to."""
+    size, count = tensors["point"].shape[-1:] or (1,), tensors["values"].shape[-1:] or (1,)
+    tails, leading = (size, size, count, (*count, *size), count, ()), {}
+    for (name, tensor), tail in zip(tensors.items(), tails, strict=True):
+        start = max(tensor.ndim - len(tail), 0)
+        if tensor.shape[start:] != tail:
+            raise ValueError(
+                f"{name} must have shape {tuple(tail)} after any batch dimensions, got "
+                f"{tuple(tensor.shape)}"
+            )
+        leading[name] = tuple(tensor.shape[:start])
+    try:
+        return torch.Size(np.broadcast_shapes(*leading.values()))
+    except ValueError:
+        raise ValueError(f"the batch dimensions do not broadcast: {leading}") from None
+
+
+def _check_numbers(tensors: dict[str, Tensor]) -> None:
+    """It waits for the device once, unless a number is wrong."""
+    filled = {name: tensor.detach() for name, tensor in tensors.items() if tensor.numel()}
+    ends = [end for tensor in filled.values() for end in tensor.aminmax()]
+    ranges = torch.stack(ends).view(-1, 2).tolist() if ends else []
+    for (name, tensor), (least, most) in zip(filled.items(), ranges, strict=True):
+        if not (math.isfinite(least) and math.isfinite(most)):
+            wanted, wrong = "finite", ~tensor.isfinite()
+        elif name == "alpha" and least <= 0:
+            wanted, wrong = "positive", tensor <= 0
+        elif name == "queue" and least < 0:
+            wanted, wrong = "at least 0", tensor < 0
+        else:
+            continue
+        index = wrong.nonzero()[0].tolist()
+        where = f" at {index}" if index else ""
+        raise ValueError(f"{name} must be {wanted}, got {tensor[tuple(index)].item()}{where}")
+
+
+def _describe(shortfalls: dict[int, str], shape: torch.Size) -> str:
+    """Which problems were not solved, and why the first of them was not."""
+    reason = next(iter(shortfalls.values()))
+    if not shape:
+        return f"P_t was not solved to tolerance: {reason}"
+    indices = np.transpose(np.unravel_index(list(shortfalls), shape)).tolist()
+    listed = ", ".join(map(str, indices[:_MOST_NAMED])) + ", ..." * (len(indices) > _MOST_NAMED)
+    return (
+        f"P_t was not solved to tolerance for {len(indices)} of the batch's {shape.numel()} "
+        f"problems, at {listed}: {reason}"
+    )

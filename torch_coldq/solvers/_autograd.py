@@ -5,12 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._arrays import to_device
 from .._checks import check_count, check_number
-from ..domains import _nearest
+from ._batch import Duals, unfold
+from ._batch_newton import maximise
 from ._curved import solve_curved
-from ._dual import response, solve_linear
-from ._problem import Problem, Solution, Solver
+from ._dual import UNFINISHED, solve_linear
+from ._problem import Problem, Problems, Solution, Solver
 
 
 class AutogradSolver(Solver):
@@ -49,26 +49,15 @@ class AutogradSolver(Solver):
             self.max_iterations or iterations,
         )
 
-    def _differentiate(
-        self, problem: Problem, values: Tensor, jacobian: Tensor, queues: Tensor
-    ) -> tuple[Tensor, str]:
-        """By the implicit function theorem: g(x(λ)) = 0 holds wherever 0 < λ < Q."""
-        domain, metric = problem.domain, problem.metric
-
-        def point(multipliers: Tensor) -> tuple[Tensor, Tensor]:
-            y = problem.origin + problem.step - metric * (multipliers @ jacobian)
-            return y, _nearest(domain, y, metric)
-
-        with torch.no_grad():
-            solution = solve_linear(replace(problem, step=problem.step.clone()))
-        found = solution.multipliers
-        full = found >= problem.queues[1]
-        multipliers = to_device(found, values) + to_device(full, values) * (
-            queues - queues.detach()
-        )
-        y, x = point(multipliers)
-        with torch.no_grad():
-            inverse = response(problem.jacobian, domain, y, metric, (found > 0) & ~full)
-        residual = values + jacobian @ (x - problem.origin)
-        multipliers = multipliers + to_device(inverse, values) @ (residual - residual.detach())
-        return point(multipliers)[1], solution.shortfall
+    def _differentiate(self, problems: Problems) -> tuple[Tensor, dict[int, str]]:
+        duals = Duals.of(problems)
+        with torch.inference_mode():  # The copy keeps what it caches out of the graph.
+            multipliers, doubtful = maximise(replace(duals))
+        multipliers = multipliers.clone()
+        tensors = duals.rows, duals.target, duals.offsets, duals.caps
+        if any(tensor.requires_grad for tensor in tensors):
+            points = duals.differentiable_point(multipliers)
+        else:
+            points = duals.point(multipliers)
+        places = unfold(doubtful[..., None], problems).flatten().nonzero()[:, 0].tolist()
+        return unfold(points, problems).to(problems.origin.dtype), dict.fromkeys(places, UNFINISHED)

@@ -1,7 +1,7 @@
 """The solver built on cvxpylayers."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from .._arrays import to_host
 from .._checks import check_count, check_number
 from ._cvxpy_scaling import Scaled, double
-from ._problem import Problem, Solution, Solver
+from ._problem import Problem, Problems, Solution, Solver
 
 _CLARABEL = {
     "solve_method": "Clarabel",
@@ -32,6 +32,8 @@ class CvxpyLayerSolver(Solver):
             expression or a list, in the order in which the step is given them. `x` is all the
             trainable parameters as one vector. The limits still come from the step.
         data: Returns this round's tensors, for which `constraints` is handed CVXPY parameters.
+            In a batch, one that begins with the batch's shape has a part for each problem, and any
+            other is shared.
         tolerance: The residual, relative to the step's length, past which a step gives a
             `SolverWarning`. An answer that is far off raises instead, and changes nothing.
         max_variables: Larger problems are refused at once, as they can exhaust the memory.
@@ -79,61 +81,77 @@ class CvxpyLayerSolver(Solver):
             )
 
     def _solve(self, problem: Problem) -> Solution:
-        values, queues = torch.from_numpy(problem.values), torch.from_numpy(problem.queues)
-        return self._run(problem, values, problem.jacobian.dense(), queues)
-
-    def _differentiate(
-        self, problem: Problem, values: Tensor, jacobian: Tensor, queues: Tensor
-    ) -> tuple[Tensor, str]:
-        solution = self._run(problem, values, jacobian, queues.expand(2, -1))
-        assert solution.point is not None
-        return solution.point, solution.shortfall
-
-    def _run(self, problem: Problem, values: Tensor, jacobian: Tensor, queues: Tensor) -> Solution:
         self._check_size(len(problem.origin))
-        scaled, origin = Scaled(problem, values, jacobian, queues), double(problem.origin)
-        data = [double(tensor) for tensor in (self.data() if self.data else [])]
+        values, queues = torch.from_numpy(problem.values), torch.from_numpy(problem.queues)
+        scaled = Scaled(problem, values, problem.jacobian.dense(), queues)
+        return self._run([scaled], torch.Size())[0]
+
+    def _differentiate(self, problems: Problems) -> tuple[Tensor, dict[int, str]]:
+        self._check_size(problems.origin.shape[-1])
+        solutions = self._run(Scaled.each(problems), problems.shape)
+        points = torch.stack([cast(Tensor, solution.point) for solution in solutions])
+        shortfalls = {n: found.shortfall for n, found in enumerate(solutions) if found.shortfall}
+        points = points.view(*problems.shape, -1).to(problems.origin.dtype)  # MPS has no float64.
+        return points.to(problems.origin.device), shortfalls
+
+    def _run(self, batch: list[Scaled], shape: torch.Size) -> list[Solution]:
+        """One call of the layer solves all the problems. A lone one has an empty `shape`."""
+        given = [_for_each(double(tensor), shape) for tensor in (self.data() if self.data else [])]
+        data = [[column[n] for column in given] for n in range(len(batch))]
+        first, problem = batch[0], batch[0].problem
         places = (
             np.arange(len(problem.values))
             if problem.solved is None
             else problem.solved.nonzero()[0]
         )
-        program, unit = (
-            self._program(problem, scaled.sides, places[scaled.entries], data),
-            scaled.unit,
-        )
-
-        def written(point: Tensor) -> np.ndarray:
-            found, solved = program.evaluate(point, data), problem.solved
-            return found[solved] if solved is not None and len(solved) == len(found) else found
-
-        inputs = [scaled.z, scaled.radius, scaled.price]
-        if self.constraints is None:
-            inputs += [scaled.at_z / unit, scaled.rows * scaled.radius / unit[:, None]]
-        else:
-            _check_agreement(written(origin), problem.values)
-            inputs += [-scaled.signs * scaled.limits, unit, *data]
+        program = self._program(problem, first.sides, places[first.entries], data[0])
+        rows = [self._inputs(program, *pair) for pair in zip(batch, data, strict=True)]
+        inputs = [torch.stack(column) for column in zip(*rows, strict=True)]
         settings = dict(self.solver_args)
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
             settings.setdefault("mode", "dense")  # the default, LSQR, is inexact
         else:  # diffcp would hand these to the cone solver
             settings = {k: v for k, v in settings.items() if k not in _FOR_DERIVATIVES}
         with torch.device("cpu"):  # The layer makes float64 tensors on the default device.
-            x, duals = program.layer(*inputs, solver_args=settings)
+            points, duals = program.layer(*inputs, solver_args=settings)
+        answers = zip(batch, data, points, duals, strict=True)
+        return [self._checked(program, *answer, alone=not shape) for answer in answers]
 
-        # diffcp passes on whatever Clarabel ended with, so the answer is checked here.
+    def _inputs(self, program: Any, scaled: Scaled, data: list[Tensor]) -> list[Tensor]:
+        """One problem's values for the program's parameters."""
+        inputs, unit, problem = [scaled.z, scaled.radius, scaled.price], scaled.unit, scaled.problem
+        if self.constraints is None:
+            return [*inputs, scaled.at_z / unit, scaled.rows * scaled.radius / unit[:, None]]
+        _check_agreement(_written(program, problem, double(problem.origin), data), problem.values)
+        return [*inputs, -scaled.signs * scaled.limits, unit, *data]
+
+    def _checked(
+        self,
+        program: Any,
+        scaled: Scaled,
+        data: list[Tensor],
+        x: Tensor,
+        duals: Tensor,
+        alone: bool,
+    ) -> Solution:
+        """diffcp passes on whatever Clarabel ended with, so its answer is checked here.
+
+        A failure raises only if the problem is alone, since a batch's other answers are still good.
+        """
+        problem = scaled.problem
         with torch.no_grad():
             point = scaled.nearest(x.nan_to_num())
             if self.constraints is None:
-                reached = double(values) + double(jacobian) @ (point - origin)
+                reached = scaled.values + scaled.jacobian @ (point - double(problem.origin))
             else:
-                duals, reached = duals * unit, torch.from_numpy(written(point))
+                duals = duals * scaled.unit
+                reached = torch.from_numpy(_written(program, problem, point, data))
             balanced = scaled.balance(duals, scaled.excess(reached))
             if self.constraints is None and balanced.isfinite().all():
                 point = point if (polished := scaled.polish(balanced)) is None else polished
             residual = float(torch.cat([duals - balanced, (x - point) / scaled.radius]).abs().max())
             multipliers = to_host(scaled.signs * balanced * scaled.worth)
-        if not residual < max(0.1, self.tolerance):
+        if alone and not residual < max(0.1, self.tolerance):
             raise RuntimeError(
                 f"the CVXPY solve of P_t failed (residual {residual:.2g}), so nothing was changed. "
                 "Check solver_args, or use AutogradSolver"
@@ -142,7 +160,7 @@ class CvxpyLayerSolver(Solver):
             (point.detach() + (x - x.detach())).to(problem.origin),
             np.bincount(scaled.entries, multipliers, len(problem.values)),
             to_host(reached),
-            f"CVXPY's residual is {residual:.2g}" if residual > self.tolerance else "",
+            "" if residual <= self.tolerance else f"CVXPY's residual is {residual:.2g}",
         )
 
     def _program(
@@ -160,9 +178,23 @@ class CvxpyLayerSolver(Solver):
         return self._programs[key]
 
 
+def _for_each(tensor: Tensor, shape: torch.Size) -> Sequence[Tensor]:
+    """Data that begins with the batch's shape has a part for each problem. Any other is shared."""
+    if tensor.shape[: len(shape)] == shape:
+        return tensor.reshape(shape.numel(), *tensor.shape[len(shape) :]).unbind()
+    return [tensor] * shape.numel()
+
+
+def _written(program: Any, problem: Problem, point: Tensor, data: list[Tensor]) -> np.ndarray:
+    """The values at a point of the CVXPY constraints that the problem has."""
+    found, solved = program.evaluate(point, data), problem.solved
+    return found[solved] if solved is not None and len(solved) == len(found) else found
+
+
 def _check_agreement(written: np.ndarray, given: np.ndarray) -> None:
     if written.shape != given.shape or not np.allclose(written, given, rtol=1e-2, atol=1e-3):
         raise ValueError(
             f"the CVXPY constraints give {written} at the current point, but the step was given "
-            f"{given}. Both must describe the same values, in the same order"
+            f"{given}. Both must describe the same values, in the same order. In a batch, data "
+            "is split among the problems just where it begins with the batch's shape"
         )

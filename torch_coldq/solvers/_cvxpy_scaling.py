@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import SIGNS, to_device
+from .._arrays import SIGNS, to_device, to_host
 from ..domains import _nearest
 from ._dual import response
 from ._jacobian import Jacobian
-from ._problem import Problem
+from ._problem import Problem, Problems
 
 
 def double(tensor: Tensor) -> Tensor:
@@ -22,14 +22,14 @@ class Scaled:
     """
 
     def __init__(self, problem: Problem, values: Tensor, jacobian: Tensor, queues: Tensor) -> None:
-        self.problem = problem
+        self.problem, self.values, self.jacobian = problem, double(values), double(jacobian)
         self.sides, self.entries = np.nonzero(np.isfinite(problem.limits))
         self.signs = torch.from_numpy(SIGNS[self.sides, 0])
         self.limits = torch.from_numpy(problem.limits[self.sides, self.entries])
         step, queues = double(problem.step), double(queues)[self.sides, self.entries]
         self.z = double(problem.origin) + step
-        self.rows = self.signs[:, None] * double(jacobian)[self.entries]
-        self.at_z = self.excess(double(values)) + self.rows @ step
+        self.rows = self.signs[:, None] * self.jacobian[self.entries]
+        self.at_z = self.excess(self.values) + self.rows @ step
         root = double(problem.metric).expand_as(step).clamp(min=1e-30).sqrt()
         with torch.no_grad():
             # The correction's likely length, and how far each g changes over it.
@@ -41,6 +41,33 @@ class Scaled:
         self.radius, self.unit = root * length, reach * length
         self.worth = length / reach  # λ, for a dual value of 1
         self.price = queues / self.worth
+
+    @staticmethod
+    def each(problems: Problems) -> list["Scaled"]:
+        """One for each problem of a batch, in its flattened order."""
+
+        def listed(tensor: Tensor, own: int = 1) -> tuple[Tensor, ...]:
+            tail = tensor.shape[-own:]
+            return double(tensor).expand(problems.shape + tail).reshape(-1, *tail).unbind()
+
+        vectors = problems.origin, problems.step, problems.metric, problems.values, problems.queues
+        columns = [*map(listed, vectors), listed(problems.jacobian, 2)]
+        first, zeros, scaled = columns[0][0], np.zeros(problems.values.shape[-1]), []
+        domain = problems.domain and problems.domain._fit([first], first)
+        for origin, step, metric, values, queues, jacobian in zip(*columns, strict=True):
+            problem = Problem(
+                origin=origin,
+                step=step,
+                metric=metric[0],
+                domain=domain,
+                values=to_host(values),
+                jacobian=Jacobian([jacobian]),
+                limits=np.stack([zeros - np.inf, zeros]),
+                queues=np.stack([zeros, to_host(queues)]),
+                guess=zeros,
+            )
+            scaled.append(Scaled(problem, values, jacobian, queues.expand(2, -1)))
+        return scaled
 
     def excess(self, values: Tensor) -> Tensor:
         return self.signs * (values[self.entries] - self.limits)

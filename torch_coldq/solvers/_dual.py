@@ -16,7 +16,7 @@ from ._jacobian import Jacobian
 from ._primal import Trial, curvature, primal
 from ._problem import Problem, Solution
 
-_UNFINISHED = "the dual did not converge; the constraints may be nearly contradictory"
+UNFINISHED = "the dual did not converge; the constraints may be nearly contradictory"
 
 
 def solve_linear(problem: Problem) -> Solution:
@@ -35,7 +35,7 @@ def solve_linear(problem: Problem) -> Solution:
     point += problem.origin
     change, length = gram @ multipliers, multipliers @ damped @ multipliers
     conflict = bool(multipliers @ change < 0.99 * length)  # only the ridge holds λ back
-    shortfall = "" if done else _UNFINISHED
+    shortfall = "" if done else UNFINISHED
     return Solution(point, multipliers, values - change, shortfall, length, conflict)
 
 
@@ -75,7 +75,7 @@ def _newton(problem: Problem, domain: _Domain) -> Solution:
         if _optimal(ahead, limits, queues, tolerance):
             return Solution(x.tensor(ahead), ahead.multipliers, ahead.values)
         now = _search(x.at, now, ahead, limits)
-    return Solution(x.tensor(now), now.multipliers, now.values, _UNFINISHED)
+    return Solution(x.tensor(now), now.multipliers, now.values, UNFINISHED)
 
 
 def _search(

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..domains import _Domain
@@ -38,6 +39,24 @@ class Problem:
 
 
 @dataclass
+class Problems:
+    """A batch of P_t, each with linear constraints g ≤ 0 and one step size for all its variables.
+
+    The fields mean what `Problem`'s do, but are tensors with their graphs. Their leading dimensions
+    broadcast to `shape`.
+    """
+
+    shape: torch.Size
+    origin: Tensor
+    step: Tensor
+    metric: Tensor  # Its last dimension has size 1.
+    domain: _Domain | None  # It has not yet been fitted to the variables.
+    values: Tensor
+    jacobian: Tensor
+    queues: Tensor
+
+
+@dataclass
 class Solution:
     point: Tensor | None  # None where z itself is the answer
     multipliers: np.ndarray  # λ, from −Q_lower to Q_upper
@@ -55,13 +74,8 @@ class Solver(ABC):
     def _solve(self, problem: Problem) -> Solution: ...
 
     @abstractmethod
-    def _differentiate(
-        self, problem: Problem, values: Tensor, jacobian: Tensor, queues: Tensor
-    ) -> tuple[Tensor, str]:
-        """The point, with a graph, and any shortfall, for upper limits of 0.
-
-        The problem's own tensors carry graphs here, and the arguments stand for its arrays.
-        """
+    def _differentiate(self, problems: Problems) -> tuple[Tensor, dict[int, str]]:
+        """The points, with their graph, and any shortfalls, by place in the flattened batch."""
 
 
 def check_solver(solver: object) -> None:
