@@ -10,10 +10,19 @@ from pathlib import Path
 import pytest
 import torch
 from jobs import record
-from public_paths import PATHS, READY_MADE, Network, Place, batches, wrapped
+from public_paths import (
+    DOMAINS,
+    PATHS,
+    READY_MADE,
+    Network,
+    Place,
+    batch_of_rounds,
+    batches,
+    wrapped,
+)
 from training import update
 
-from torch_coldq import Constraint, ConstraintWarning
+from torch_coldq import Constraint, ConstraintWarning, functional
 
 REAL = os.environ.get("DEVICE")
 CPU = torch.device("cpu")
@@ -66,6 +75,15 @@ def waits_at_most_five_times(name):
     assert 0 < lines.total() <= 5, dict(lines)
 
 
+def a_batch_of_rounds_waits_a_few_times():
+    for domain in DOMAINS:
+        with placed("gpu") as place:
+            _, given = batch_of_rounds(place)
+            with stand_in.waits() as lines:
+                functional.step(*given, domain=domain).sum().backward()
+        assert 0 < lines.total() <= 5, dict(lines)
+
+
 def the_stand_in_keeps_a_gpus_rules():
     x, host = torch.ones(3, device=stand_in.GPU), torch.ones(3)
     for wrong in (
@@ -96,6 +114,7 @@ def a_split_model_is_not_gathered():
 CHECKS = {f"{n}: {s}": (matches_the_cpu, n, s) for n in PATHS for s in SETTINGS}
 if not REAL:  # only the stand-in counts
     CHECKS |= {f"few waits: {name}": (waits_at_most_five_times, name) for name in READY_MADE}
+    CHECKS["few waits: batched rounds"] = (a_batch_of_rounds_waits_a_few_times,)
     CHECKS["a split model is not gathered"] = (a_split_model_is_not_gathered,)
     CHECKS["the stand-in keeps a GPU's rules"] = (the_stand_in_keeps_a_gpus_rules,)
 

@@ -225,6 +225,26 @@ def functions_and_metrics(place):
     return [point, *torch.autograd.grad(point.square().sum(), x), *found]
 
 
+DOMAINS = None, coldq.Box(-0.5, 0.5), coldq.Ball(0.5), coldq.Simplex()
+
+
+def batch_of_rounds(place):
+    """The arguments of 16 problems, in two sets that each share a Jacobian."""
+    x = batches(place, 1, 64)[0][0].clone().requires_grad_()
+    point, gradient, rest = x[:16].view(2, 8, 4), x[16:24], x[24:40].view(2, 8, 4)
+    rows, alpha = x[40:46].view(2, 1, 3, 4), rest[..., 3].exp()
+    return x, (point, gradient, rest[..., :3], rows, x[46, :3].exp(), alpha)
+
+
+@path
+def batched_rounds(place):
+    x, given = batch_of_rounds(place)
+    points = [functional.step(*given, domain=domain) for domain in DOMAINS]
+    points.append(functional.step(*given, solver=coldq.CvxpyLayerSolver()))
+    assert all(point.device == x.device for point in points)
+    return [*points, torch.autograd.grad(torch.stack(points).sin().mean(), x)[0]]
+
+
 @path
 def policy(place):
     optimizer = wrapped(model := Network(place, outputs=3))
