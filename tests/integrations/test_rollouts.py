@@ -76,6 +76,15 @@ def test_a_limit_holds_by_trls_own_figures(name, limit, key, low, high, options,
     assert late_mean(trainer, "reward") > 1.5  # It begins under 1.
 
 
+def test_a_policy_that_learns_fast_is_not_driven_to_the_other_extreme(tmp_path):
+    """If the price stays high once the limit is met, answers end at once and earn nothing."""
+    for seed in range(3):
+        options = {"max_steps": 70, "learning_rate": 3e-3, "logging_steps": 1, "seed": seed}
+        (trainer := made(tmp_path, SHORT, "RLOO", **options)).train()
+        assert late_mean(trainer, "completions/mean_length") < 5
+        assert late_mean(trainer, "reward") > 1.5
+
+
 @BOTH
 def test_limits_that_do_not_bind_change_nothing(name, tmp_path):
     loose = {
@@ -287,6 +296,12 @@ def test_what_the_limits_cannot_follow_is_refused(tmp_path, monkeypatch):
             batch = super()._generate_and_score_completions(inputs)
             return batch | {"completion_ids": batch["completion_ids"].flip(0)}
 
+    class Dropping(trl.GRPOTrainer):
+        def _prepare_inputs(self, inputs):
+            return {k: v for k, v in super()._prepare_inputs(inputs).items() if k != "rollout_rows"}
+
+    with pytest.raises(ImportError, match="rollout_rows is missing"):
+        made(tmp_path, SHORT, kind=type("Mine", (Constrained, Dropping), {})).train()
     with pytest.raises(RuntimeError, match="filters or reorders"):
         made(tmp_path, SHORT, kind=type("Mine", (Constrained, Filtering), {})).train()
     with pytest.raises(TypeError, match="GRPOTrainer and RLOOTrainer"):

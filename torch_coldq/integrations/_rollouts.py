@@ -185,6 +185,7 @@ class Rollouts(_Trainer):
 
     def _constrain_rollouts(self, inputs: dict[str, Any], loss_pass: Any) -> dict[str, Constraint]:
         """The constraints for one micro-batch of training."""
+        _require_columns(inputs, _ROWS)
         generation, rows = self._generations[True], inputs[_ROWS]
         reused = tuple(rows.tolist()) in generation.used
         tokens, constraints = self._read_tokens(generation, inputs, loss_pass), {}
@@ -219,6 +220,7 @@ class Rollouts(_Trainer):
 
         Only the first `real` of this rank's count. Any others are repeats that even out the ranks.
         """
+        _require_columns(inputs, _ROWS)
         generation = self._generations[False]
         tokens = self._read_tokens(generation, inputs, loss_pass)
         own = {key: values.where(tokens.mask, 0).sum(1) for key, values in tokens.figures.items()}
@@ -277,8 +279,15 @@ class Rollouts(_Trainer):
             return reference(**loss_pass.options).log_probs[:, -length:]
 
 
+def _require_columns(batch: dict[str, Any], *names: str) -> None:
+    for name in names:
+        if name not in batch:
+            raise ImportError(f"the batch's {name} is missing, and the limits rely on it. {_NEEDS}")
+
+
 def _checked(scored: _Scored | None, batch: dict[str, Any]) -> _Scored:
     """Raise unless the batch holds the very rollouts that were last scored."""
+    _require_columns(batch, "completion_ids", "completion_mask")
     rows = batch["completion_ids"].tolist()
     if scored is not None and len(scored.tokens) == len(rows):
         pairs = zip(rows, scored.tokens, strict=True)
