@@ -1,4 +1,4 @@
-"""Learn the step size by backpropagating through unrolled rounds of Algorithm 1."""
+"""Learn the step size by backpropagating through unrolled rounds of Algorithm 1, in batches."""
 
 import torch
 from torch import Tensor
@@ -8,28 +8,27 @@ from torch_coldq import Box, functional
 
 from .output import panels, print_table, save
 
-ROUNDS = 30
+ROUNDS, STREAMS = 30, 64
 
 
-def cost(lr: Tensor, seed: int) -> Tensor:
-    """Mean loss plus violation on a stream of noisy regressions under a moving budget."""
+def cost(lr: Tensor, seed: int, streams: int = STREAMS) -> Tensor:
+    """Mean loss plus violation on a batch of streams of noisy regressions under a moving budget."""
     generator = torch.Generator().manual_seed(seed)
 
     def normal(*shape: int) -> Tensor:
-        return torch.randn(*shape, generator=generator, dtype=torch.float64)
+        return torch.randn(streams, *shape, generator=generator, dtype=torch.float64)
 
-    truth, A = 1 + normal(5) / 2, torch.ones(1, 5, dtype=torch.float64)
+    truth, A = 1 + normal(5) / 2, torch.ones(1, 5, dtype=torch.float64)  # All the streams share A.
     x, total, gamma = torch.zeros_like(truth), torch.zeros(()), ROUNDS / 2
     queue = torch.full((1,), gamma, dtype=torch.float64)
     for t in range(1, ROUNDS + 1):
         H = normal(4, 5)
-        residual, values = H @ (x - truth) + normal(4) / 2, A @ x - 4 - normal(1) / 10
+        residual = torch.einsum("sij,sj->si", H, x - truth) + normal(4) / 2
+        gradient, values = torch.einsum("sij,si->sj", H, residual), x @ A.T - 4 - normal(1) / 10
         total = total + residual.square().sum() / 2 + values.relu().sum()
         queue = functional.update_queue(queue, values, 1 / ROUNDS, gamma)
-        x = functional.step(
-            x, H.T @ residual, values, A, queue, t**0.5 / (2 * lr), domain=Box(0, 5)
-        )
-    return total / ROUNDS
+        x = functional.step(x, gradient, values, A, queue, t**0.5 / (2 * lr), domain=Box(0, 5))
+    return total / ROUNDS / streams
 
 
 def learn(start: float, updates: int) -> list[float]:
@@ -43,8 +42,8 @@ def learn(start: float, updates: int) -> list[float]:
     return path
 
 
-def on_fresh_streams(lr: float, count: int = 20) -> float:
-    return sum(cost(torch.tensor(lr), 10_000 + seed).item() for seed in range(count)) / count
+def on_fresh_streams(lr: float, count: int = 1000) -> float:
+    return cost(torch.tensor(lr), 10_000, count).item()
 
 
 def main(updates: int = 60) -> None:
