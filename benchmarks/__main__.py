@@ -8,12 +8,14 @@ from functools import partial
 import torch
 
 from . import (
+    batches,
     budgets,
     convex,
     fresh_head,
     indexed,
     parity,
     quality,
+    rollouts,
     scale,
     speed,
     streams,
@@ -24,8 +26,10 @@ from .tasks import TASKS
 
 PARTS: dict[str, Callable[[], None]] = {
     "budgets": budgets.main,
+    "rollouts": rollouts.main,
     "speed": speed.main,
     "exact": speed.exact,
+    "batches": batches.main,
     "scale": scale.main,
     "tuning": tuning.main,
     "count": indexed.speed,
