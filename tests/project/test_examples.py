@@ -6,6 +6,7 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+import policies
 import pytest
 import tokenizers
 import torch
@@ -13,7 +14,7 @@ import transformers
 from models import bert
 from reference import variable
 
-from benchmarks import budgets, methods, quality, speed, tasks, unseen
+from benchmarks import batches, budgets, methods, quality, rollouts, speed, tasks, unseen
 from examples import (
     adult,
     changing_budget,
@@ -21,6 +22,7 @@ from examples import (
     finetune,
     language,
     learn_step_size,
+    length_budget,
     sparse_autoencoder,
 )
 from examples.paper import __main__ as paper
@@ -227,3 +229,28 @@ def test_a_peer_is_compared_at_no_more_excess_than_ours():
     theirs = [tasks.Score(0, 4), tasks.Score(2, 2)]
     assert budgets.compared(theirs, tasks.Score(1, 3.3), slack=1) == "3 (+10%)"
     assert budgets.compared(theirs[1:], tasks.Score(0, 3), slack=1) == "unmet, by 2"
+
+
+def test_the_length_budget_runs_on_any_model_and_is_plotted(capsys, tmp_path):
+    words = tokenizers.Tokenizer(tokenizers.models.WordLevel({"a": 0, "b": 1, "lengthy": 2}, "a"))
+    words.add_tokens(list("cdef."))
+    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=words, eos_token="b")
+    tokenizer.save_pretrained("model")
+    policies.policy().save_pretrained("model")
+    length_budget.main(["--model", "model", "--steps", "2"])
+    assert "| COLDQ" in capsys.readouterr().out and (tmp_path / "out/length_budget.png").exists()
+
+
+@pytest.mark.parametrize("method", ["COLDQ", "PI in the reward", "PI in the advantage"])
+def test_each_controller_of_rollouts_is_wired_to_hold_the_length(method, monkeypatch):
+    """With no limit it ends over 100% beyond. Answering at once earns a reward of 0.6."""
+    monkeypatch.setattr(rollouts, "STEPS", 150)
+    reward, excess = rollouts.train(rollouts.TASKS["Length at most 3"], method, (10, 0.1), 0)
+    assert reward > 0.65 and excess < 0.1
+
+
+def test_the_timed_layer_solves_the_same_batch():
+    given = batches.problems(8, 10, 3)
+    solvers = batches.ours, batches.with_layer(10, 3, "DIFFCP")
+    points = (batches.both_ways(solve, given) for solve in solvers)
+    torch.testing.assert_close(*points, atol=1e-2, rtol=0)
