@@ -1,7 +1,7 @@
 """COLDQ for PyTorch: an optimizer that keeps a model to its limits while it learns."""
 
 from . import baselines, budgets, fairness, functional, metrics, rates
-from ._checks import ConstraintWarning, SolverWarning
+from ._core.checks import ConstraintWarning, SolverWarning
 from .anchor import Anchor
 from .best import BestFeasible
 from .constraint import Constraint

@@ -11,11 +11,11 @@ import numpy as np
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ._arrays import SIGNS
-from ._checks import check_count, check_number
-from ._exact.round import Outcome, Round
-from ._step.optimizer import RoundOptimizer
+from ._core.arrays import SIGNS
+from ._core.checks import check_count, check_number
 from .domains import _Domain
+from .optimizer._solving.round import Outcome, Round
+from .optimizer._step.optimizer import RoundOptimizer
 from .queue import _Queues
 from .solvers._problem import Solution, Solver
 

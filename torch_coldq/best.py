@@ -6,9 +6,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ._checks import check_number
+from ._core.checks import check_number
 from .constraint import _Constraints
-from .evaluation import MET, Evaluation, _Tally
+from .evaluation import MET, Evaluation
+from .evaluation._evaluate import _Tally
 
 __all__ = ["BestFeasible"]
 

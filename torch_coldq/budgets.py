@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ._arrays import moved, norm
-from ._checks import check_bounds, check_count, check_number
+from ._core.arrays import moved, norm
+from ._core.checks import check_bounds, check_count, check_number
+from ._core.reading import POLICY
 from ._predictions.batch import as_tensor, precise, require
 from ._predictions.chunks import divergences
 from ._predictions.groups import Counts
@@ -23,7 +24,6 @@ from ._predictions.logits import Classes, axis_of, describe, doubt, predict, rea
 from ._predictions.means import Bound, Layout, average, limit, rate, read_population
 from ._predictions.policy import advantages, likelihood_ratios, read_figures
 from ._predictions.stand_in import can_widen
-from ._reading import POLICY
 from .constraint import Constraint, _Actions, _Check, _Source
 
 __all__ = ["expected_cost", "kl_divergence", "policy_mean", "positive_rate", "weight_distance"]

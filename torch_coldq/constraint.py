@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ._arrays import divide
+from ._core.arrays import divide
 
 __all__ = ["Constraint"]
 

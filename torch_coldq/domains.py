@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ._arrays import norm
-from ._checks import check_number
+from ._core.arrays import norm
+from ._core.checks import check_number
 
 __all__ = ["Ball", "Box", "Simplex"]
 

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ._arrays import inner, to_device, to_host
-from ._checks import check_count, check_number
-from ._exact.round import Outcome, Round
-from ._step.batch import Batch
-from ._step.optimizer import RoundOptimizer
+from ._core.arrays import inner, to_device, to_host
+from ._core.checks import check_count, check_number
 from ._torch.weights import Weights
 from .domains import _Domain
+from .optimizer._solving.round import Outcome, Round
+from .optimizer._step.batch import Batch
+from .optimizer._step.optimizer import RoundOptimizer
 from .queue import DoublyBoundedQueue
 from .solvers._problem import Solution, Solver
 

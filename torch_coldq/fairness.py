@@ -25,8 +25,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._arrays import moved
-from ._checks import check_bounds, check_shares
+from ._core.arrays import moved
+from ._core.checks import check_bounds, check_shares
 from ._predictions.batch import column
 from ._predictions.groups import Counts
 from ._predictions.logits import Classes, Predictions, predict

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._arrays import moved
-from ._checks import SolverWarning
+from ._core.arrays import moved
+from ._core.checks import SolverWarning
 from .domains import _check_domain, _Domain, _nearest
 from .solvers import AutogradSolver
 from .solvers._problem import Problems, Solver, check_solver

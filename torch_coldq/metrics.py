@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ._arrays import to_host
+from ._core.arrays import to_host
 
 __all__ = [
     "constraint_variation",

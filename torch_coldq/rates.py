@@ -21,7 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._checks import check_number, check_shares
+from ._core.checks import check_number, check_shares
 from ._predictions.groups import Counts
 from ._predictions.logits import Classes, Predictions, predict
 from ._predictions.means import (

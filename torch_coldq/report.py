@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._tables import _scalars, _table
+from ._core.tables import _scalars, _table
 
 __all__ = ["Report", "Status"]
 

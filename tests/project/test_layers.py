@@ -12,14 +12,12 @@ import torch_coldq
 SOURCE = Path(torch_coldq.__file__).parent
 LAYERS = [
     "integrations",
-    "finishing",
-    "_finishing",
-    "optimizer expert baselines",
-    "best evaluation gate _gate",
-    "_step",
-    "_checkpoint",
-    "_exact _sampled",
-    "functional solvers",
+    "finishing best gate expert baselines",
+    "optimizer anchor",
+    "optimizer._step",
+    "optimizer._checkpoint",
+    "optimizer._solving optimizer._pricing",
+    "evaluation functional solvers",
     "_torch",
 ]
 
@@ -37,23 +35,28 @@ def imports():
             if isinstance(node, ast.ImportFrom) and node.level:
                 base = resolve_name("." * node.level + (node.module or ""), name.rpartition(".")[0])
                 for alias in node.names:
-                    options = f"{base}.{alias.name}", base, f"{base}.__init__"
+                    whole = f"{base}.{alias.name}"
+                    options = whole, f"{whole}.__init__", base, f"{base}.__init__"
                     found[name].add(next(option for option in options if option in files))
     del found["torch_coldq.__init__"]
     return found
 
 
-def test_imports_point_down_and_have_no_cycle():
-    def depth(part):
-        return next((n for n, layer in enumerate(LAYERS) if part in layer.split()), len(LAYERS))
+def depth(module):
+    """The number of the innermost layer that holds the module. Any other module lies below all."""
+    for number, layer in reversed(list(enumerate(LAYERS))):
+        if any(f"{module}.".startswith(f"torch_coldq.{part}.") for part in layer.split()):
+            return number
+    return len(LAYERS)
 
-    assert len(list(graphlib.TopologicalSorter(graph := imports()).static_order())) == len(graph)
+
+def test_imports_point_down_and_have_no_cycle():
+    graph = imports()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
     for name, targets in graph.items():
-        for own, other in ((name.split(".")[1], target.split(".")[1]) for target in targets):
-            assert depth(own) <= depth(other) and {own, other} != {"_exact", "_sampled"}, (
-                name,
-                other,
-            )
+        for target in targets:
+            assert depth(name) <= depth(target), (name, target)
+            assert not {"_solving", "_pricing"} <= {*name.split("."), *target.split(".")}
 
 
 def test_no_trainers_library_is_imported_unasked():

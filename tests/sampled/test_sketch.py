@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from torch_coldq._sampled.sketch import Sketch
 from torch_coldq._torch.weights import Weights
+from torch_coldq.optimizer._pricing.sketch import Sketch
 
 
 def test_inner_products_on_the_sketch_estimate_the_true_ones():

@@ -15,8 +15,8 @@ from torch import nn, optim
 from training import assert_identical, batches, judge, network, snapshot, train, update, wrapped
 
 from torch_coldq import COLDQOptimizer, Constraint, evaluate
-from torch_coldq._step import undo
 from torch_coldq._torch.weights import Weights
+from torch_coldq.optimizer._step import undo
 
 DATA = batches(8)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._arrays import to_host
+from .._core.arrays import to_host
 from ..constraint import _Source
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import moved
+from .._core.arrays import moved
 from ..constraint import _Check
 
 

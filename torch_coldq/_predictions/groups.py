@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import moved
-from .._checks import ConstraintWarning, check_count
+from .._core.arrays import moved
+from .._core.checks import ConstraintWarning, check_count
 from ..constraint import _Check
 from .batch import as_array, as_tensor, column, is_number_below, require
 

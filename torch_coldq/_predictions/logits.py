@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._arrays import moved
-from .._checks import ConstraintWarning
+from .._core.arrays import moved
+from .._core.checks import ConstraintWarning
 from ..constraint import _Check, _Source
 from .batch import as_tensor, is_number_below, precise, require
 from .stand_in import WIDTH

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import moved, widest
+from .._core.arrays import moved, widest
 from ..constraint import Constraint, _Actions, _Mix, _Samples, _Source
 from .batch import as_tensor, column, require
 from .groups import Counts, Groups, from_groups, from_members

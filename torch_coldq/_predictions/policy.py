@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import moved, widest
+from .._core.arrays import moved, widest
 from ..constraint import _Check
 from .batch import as_array, as_tensor, column, precise
 from .logits import read_mask

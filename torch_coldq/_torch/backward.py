@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import LARGEST, fetch, to_device
-from .._reading import Reading
+from .._core.arrays import LARGEST, fetch, to_device
+from .._core.reading import Reading
 from . import graph
 from .pool import RowGradient
 from .ranks import Ranks

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._reading import Reading
+from .._core.reading import Reading
 
 Node = Any
 

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import LARGEST, to_device, to_host
-from .._reading import Reading
+from .._core.arrays import LARGEST, to_device, to_host
+from .._core.reading import Reading
 from . import graph
 from .backward import UNREACHED, Gradients, explain, through_fsdp
 from .pool import RowGradient

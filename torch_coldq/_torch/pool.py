@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import divide
-from .._reading import Reading, Spec
+from .._core.arrays import divide
+from .._core.reading import Reading, Spec
 from .ranks import Ranks
 from .weights import Weights
 

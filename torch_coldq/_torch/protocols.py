@@ -9,7 +9,7 @@ import torch
 from torch.optim import Optimizer
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
-from .._arrays import fetch
+from .._core.arrays import fetch
 
 
 class Scaling(NamedTuple):

@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._arrays import to_host
+from .._core.arrays import to_host
 
 T = TypeVar("T")
 _NOTHING = np.zeros(0)

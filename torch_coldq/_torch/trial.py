@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._reading import Reading
+from .._core.reading import Reading
 from . import graph
 from .backward import ONE_PASS, Passes, explain
 from .ranks import Ranks

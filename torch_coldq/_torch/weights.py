@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from .._arrays import LARGEST
+from .._core.arrays import LARGEST
 from ..domains import _Domain, _Product
 
 Group = dict[str, Any]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._predictions.batch import evaluating
-from .._tuning.inputs import IGNORED
+from ..anchor._inputs import IGNORED
 
 
 class Weighing(NamedTuple):

@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 
-from .._checks import check_confidence
-from .._findings import Evaluation, Finding, worst_verdict
-from .._sampled.calibration import CONFIDENCE
-from .._step.optimizer import RoundOptimizer
+from .._core.checks import check_confidence
+from ..evaluation._findings import Evaluation, Finding, worst_verdict
+from ..optimizer._pricing.calibration import CONFIDENCE
+from ..optimizer._step.optimizer import RoundOptimizer
 
 
 def confidence_of(name: str, option: bool | float) -> float | None:

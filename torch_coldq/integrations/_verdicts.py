@@ -9,11 +9,11 @@ from typing import Any
 
 import torch
 
-from .._arrays import fetch
-from .._findings import Evaluation
-from .._tables import _printable
+from .._core.arrays import fetch
+from .._core.tables import _printable
 from .._torch.weights import local
-from .._tuning.snapshot import reshard
+from ..anchor._snapshot import reshard
+from ..evaluation._findings import Evaluation
 
 _FILE, _CARD = "constraints.json", "README.md"
 _START, _END = "<!-- limits -->", "<!-- end of limits -->"  # They enclose the card's section.

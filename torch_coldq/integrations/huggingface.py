@@ -14,20 +14,21 @@ import torch
 from torch import Tensor
 
 from .. import finishing
-from .._batches import fingerprints
-from .._checks import ConstraintWarning
-from .._deepspeed import REFUSAL
-from .._finishing.passes import MAX_ENTRIES, NO_POLICY, count_rows, trainable
+from .._core.checks import ConstraintWarning
+from .._core.deepspeed import REFUSAL
+from .._core.reading import DEFAULT_NAME
 from .._predictions.batch import evaluating
-from .._reading import DEFAULT_NAME
 from .._torch.padding import Padding, paddings
 from .._torch.ranks import Ranks
-from .._tuning.seen import SeenTexts, noting
-from .._tuning.snapshot import whole
-from .._tuning.subsets import chosen
 from ..anchor import Anchor
+from ..anchor._seen import SeenTexts, noting
+from ..anchor._snapshot import whole
+from ..anchor._subsets import chosen
 from ..constraint import _Constraints
-from ..evaluation import Evaluation, _Tally, evaluate
+from ..evaluation import Evaluation, evaluate
+from ..evaluation._batches import fingerprints
+from ..evaluation._evaluate import _Tally
+from ..finishing._passes import MAX_ENTRIES, NO_POLICY, count_rows, trainable
 from ..optimizer import COLDQOptimizer
 from ._accumulation import Weighing, count_labels, find_weighing
 from ._columns import check_column

@@ -10,10 +10,11 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from .._checks import ConstraintWarning
-from .._finishing.passes import trainable
+from .._core.checks import ConstraintWarning
 from .._torch.ranks import Ranks
-from ..evaluation import Evaluation, _Tally
+from ..evaluation import Evaluation
+from ..evaluation._evaluate import _Tally
+from ..finishing._passes import trainable
 from ..optimizer import COLDQOptimizer
 from . import _lightning_finish as steps
 from ._validation import calibrate, confidence_of, remedy, require_private, worst_of

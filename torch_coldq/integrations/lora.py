@@ -9,9 +9,9 @@ from functools import partial
 from typing import Any
 
 from .._predictions.batch import evaluating
-from .._tuning import limits
-from .._tuning.inputs import Tokens
-from .._tuning.modes import other_weights, unwrapped
+from ..anchor import _limits as limits
+from ..anchor._inputs import Tokens
+from ..anchor._modes import other_weights, unwrapped
 from ..constraint import Constraint
 
 __all__ = ["drift", "forgetting"]

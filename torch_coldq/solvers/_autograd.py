@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_number
+from .._core.checks import check_count, check_number
 from ._batch import Duals, unfold
 from ._batch_newton import maximise
 from ._curved import solve_curved

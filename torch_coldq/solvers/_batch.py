@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._arrays import widest
+from .._core.arrays import widest
 from ..domains import _Domain, _nearest
 from ._problem import Problems
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._arrays import moved
+from .._core.arrays import moved
 from ._batch import Duals, Iterate, Tangent, restricted, select
 
 _ROUNDING = 8  # A value is met once it is within this many rounding errors of its limit.

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import violation
+from .._core.arrays import violation
 from ._dual import solve_linear
 from ._problem import Evaluate, Problem, Solution
 

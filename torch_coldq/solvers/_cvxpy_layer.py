@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import to_host
-from .._checks import check_count, check_number
+from .._core.arrays import to_host
+from .._core.checks import check_count, check_number
 from ._cvxpy_scaling import Scaled, double
 from ._problem import Problem, Problems, Solution, Solver
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import SIGNS, to_device, to_host
+from .._core.arrays import SIGNS, to_device, to_host
 from ..domains import _nearest
 from ._dual import response
 from ._jacobian import Jacobian

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import inner, to_device, to_host
+from .._core.arrays import inner, to_device, to_host
 
 _CHUNK = 1 << 18  # entries of J that may be copied at once
 

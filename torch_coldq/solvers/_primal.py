@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._arrays import to_device, to_host
+from .._core.arrays import to_device, to_host
 from ..domains import Box, _Domain
 from ._jacobian import Jacobian
 from ._problem import Problem

@@ -1,1 +1,0 @@
-"""Moving a trained model onto its limits. The public names are in `finishing`."""

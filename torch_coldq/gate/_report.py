@@ -1,0 +1,119 @@
+"""What a gate has served."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.arrays import spans
+from .._core.tables import _scalars, _table
+from ._state import Clock, State, budget_left, worst_period
+
+
+@dataclass(frozen=True, eq=False)
+class Served:
+    """One limit of a gate. Each field is float64, in the limit's shape, and NaN if it has none.
+
+    Attributes:
+        lower, upper: The limits, infinite where there is none.
+        this_period: The figure so far in the latest period.
+        worst_period: The figure of the finished period that was furthest out, or least far in.
+        stream: The figure over all the cases, or over all that have had their labels.
+        budget_left: What this period may still spend, in cases or in units of cost.
+        debt: The excess that is still to be repaid, in the same units. Negative for slack.
+        price: What comes off a score for each unit of cost. Negative where it adds to scores.
+        outstanding: The served cases that `update` has not had, for a limit that needs labels.
+    """
+
+    lower: Tensor
+    upper: Tensor
+    this_period: Tensor
+    worst_period: Tensor
+    stream: Tensor
+    budget_left: Tensor
+    debt: Tensor
+    price: Tensor
+    outstanding: Tensor
+
+
+_KEYS = [column.name for column in fields(Served)]
+
+
+class GateReport(dict[str, Served]):
+    """Each limit's `Served` by name. It prints as a table.
+
+    Attributes:
+        names: What the entries are called, for each limit that names them.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.names: dict[str, Sequence[str]] = {}
+
+    def scalars(self, prefix: str = "served/") -> dict[str, float]:
+        """The finite figures as {"served/name/field": float}, for a logger."""
+        return _scalars(prefix, self, _KEYS, lambda _, number: math.isfinite(number))
+
+    def to_records(self) -> list[dict[str, Any]]:
+        """A dict for each entry, fit for strict JSON and for `pandas.DataFrame`.
+
+        The keys are constraint, entry and the fields of `Served`. What is not finite is None.
+        """
+        records = []
+        for name, served in self.items():
+            lines = torch.stack([getattr(served, key).flatten() for key in _KEYS], 1).tolist()
+            unnamed = [None] if len(lines) == 1 else map(str, range(len(lines)))
+            for entry, line in zip(self.names.get(name, unnamed), lines, strict=True):
+                figures = [number if math.isfinite(number) else None for number in line]
+                own = dict(zip(_KEYS, figures, strict=True))
+                records.append({"constraint": name, "entry": entry} | own)
+        return records
+
+    def __repr__(self) -> str:
+        keys = [k for k in _KEYS if any(getattr(s, k).isfinite().any() for s in self.values())]
+        cells = {}
+        for name, served in self.items():
+            lines = zip(*(getattr(served, key).flatten().tolist() for key in keys), strict=True)
+            cells[name] = [[_cell(number) for number in line] for line in lines]
+        return _table([key.replace("_", " ") for key in keys], cells, self.names)
+
+
+def summarise(state: State | None, clock: Clock) -> GateReport:
+    report = GateReport()
+    if state is None:
+        return report
+    entries, none = state.entries, np.full(len(state.prices), np.nan)
+    hard = state.hard(clock)
+    budgeted = hard & entries.plain & np.isfinite(entries.limits[1])
+    columns = {
+        "lower": entries.limits[0],
+        "upper": entries.limits[1],
+        "this_period": entries.figures(state.period) if clock.length else none,
+        "worst_period": worst_period(state)[0] if clock.full else state.worst,
+        "stream": entries.figures(state.stream),
+        "budget_left": np.where(budgeted, budget_left(state, clock)[1], none),
+        "debt": np.where(
+            hard, none, np.where(np.isfinite(entries.bounds), state.debt, -np.inf).max(0)
+        ),
+        "price": state.prices,
+        "outstanding": np.where(entries.late, state.outstanding, none),
+    }
+    shapes = state.outline.shapes
+    for name, span in spans((name, math.prod(shape)) for name, shape in shapes.items()).items():
+        own = {
+            key: torch.from_numpy(c[span].copy()).view(shapes[name]) for key, c in columns.items()
+        }
+        report[name] = Served(**own)
+        if names := state.outline.names[name]:
+            report.names[name] = names
+    return report
+
+
+def _cell(number: float) -> str:
+    if not math.isfinite(number):
+        return "-"
+    return f"{number:.0f}" if abs(number) >= 1e4 else f"{number + 0:.4g}"

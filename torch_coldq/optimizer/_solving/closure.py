@@ -1,0 +1,60 @@
+"""A closure of constraints, called again at the solver's trial points."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+
+from ..._core.reading import Reading, read
+from ..._torch import graph
+from ..._torch.backward import Passes
+from ..._torch.pool import Mean, RowGradient, pool
+from ..._torch.weights import Weights
+from ...constraint import _Constraints
+
+
+class Closure(NamedTuple):
+    call: Callable[[], _Constraints]
+    curved: list[str]  # the exact constraints whose true value it gives
+    eps: float  # how precisely
+    passes: Passes
+
+    def read(self, expected: dict[str, Mean]) -> dict[str, Reading]:
+        """These constraints at the present weights."""
+        with self.passes.ranks.together():
+            given = self.call()
+            try:
+                readings = read(given)
+            except ValueError as error:
+                raise ValueError(
+                    f"at a trial point, {error}. If it is only defined on part of the space, give "
+                    "the optimizer that part as its domain"
+                ) from None
+            for name, mean in expected.items():
+                if name not in readings or readings[name].spec.shape != mean.spec.shape:
+                    raise ValueError(
+                        f"constraint {name!r} changed shape or vanished at a trial point"
+                    )
+        return {name: readings[name] for name in expected}
+
+    def means(self, readings: dict[str, Reading], rows: bool) -> dict[str, Mean]:
+        """Their figures over all the ranks, and if asked for, their rows."""
+        weights, ranks = self.passes.weights, self.passes.ranks
+        wanted = {name: list(range(reading.spec.rows * rows)) for name, reading in readings.items()}
+        found: dict[str, dict[int, RowGradient]] = {name: {} for name in readings}
+        if rows:
+            with ranks.together():
+                graph.forgive_empty_means(readings)
+                found = self.passes.rows(readings, wanted, weights.flatten)
+        means = {n: Mean.of(r.spec, r, wanted[n], found[n]) for n, r in readings.items()}
+        return pool(means, weights, ranks)
+
+
+def precision(
+    weights: Weights, readings: dict[str, Reading], autocast: torch.dtype | None
+) -> float:
+    """The coarsest rounding between the weights and these values."""
+    dtypes = weights.dtypes | {reading.value.dtype for reading in readings.values()}
+    if autocast is not None and weights.dtype != torch.float64:
+        dtypes.add(autocast)
+    return max(torch.finfo(dtype).eps for dtype in dtypes)
