@@ -13,7 +13,7 @@ from torch.optim.optimizer import ParamsT
 
 from ._core.arrays import SIGNS
 from ._core.checks import check_count, check_number
-from .domains import _Domain
+from .domains import Domain
 from .optimizer._solving.round import Outcome, Round
 from .optimizer._step.optimizer import RoundOptimizer
 from .queue import _Queues
@@ -41,7 +41,7 @@ class RECOO(RoundOptimizer):
         gamma: float = 1.0,
         eta: float = 1.0,
         epsilon: float = 0.01,
-        domain: _Domain | None = None,
+        domain: Domain | None = None,
         solver: Solver | None = None,
     ) -> None:
         settings = _positive(gamma=gamma, eta=eta)
@@ -76,7 +76,7 @@ class Yi2021(RoundOptimizer):
         *,
         horizon: int,
         gamma: float | None = None,
-        domain: _Domain | None = None,
+        domain: Domain | None = None,
         solver: Solver | None = None,
     ) -> None:
         horizon = check_count("horizon", horizon)
@@ -110,7 +110,7 @@ class Yi2023(RoundOptimizer):
         *,
         beta: float = 5.0,
         gamma: float = 0.1,
-        domain: _Domain | None = None,
+        domain: Domain | None = None,
     ) -> None:
         settings = _positive(beta=beta, gamma=gamma)
         super().__init__(params, {"lr": lr}, settings, _Queues(), domain, None)
@@ -150,7 +150,7 @@ class SinhaVaze(RoundOptimizer):
         diameter: float,
         lipschitz: float,
         tradeoff: float = 1.0,
-        domain: _Domain | None = None,
+        domain: Domain | None = None,
     ) -> None:
         numbers = {"diameter": diameter, "lipschitz": lipschitz, "tradeoff": tradeoff}
         settings = _positive(horizon=check_count("horizon", horizon), **numbers)

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ._core.checks import check_number
-from .constraint import _Constraints
+from .constraint import Constraints
 from .evaluation import MET, Evaluation
 from .evaluation._evaluate import _Tally
 
@@ -44,7 +44,7 @@ class BestFeasible:
         self._require_met = require_met
         self._states: list[Any] = []
 
-    def update(self, loss: float | Tensor, constraints: _Constraints | Evaluation) -> bool:
+    def update(self, loss: float | Tensor, constraints: Constraints | Evaluation) -> bool:
         """Keep the current state if it is the best so far, and return whether it was.
 
         `constraints` is what `evaluate` returned, or constraints computed on the whole validation

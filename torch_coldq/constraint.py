@@ -11,7 +11,7 @@ from ._core.arrays import divide
 
 __all__ = ["Constraint"]
 
-_Numbers = float | Sequence[float] | np.ndarray | Tensor
+Numbers = float | Sequence[float] | np.ndarray | Tensor
 
 
 class _Mix(NamedTuple):
@@ -162,12 +162,12 @@ class Constraint:
     """
 
     value: Tensor
-    lower: _Numbers | None = None
-    upper: _Numbers | None = None
+    lower: Numbers | None = None
+    upper: Numbers | None = None
     _: KW_ONLY
     sampled: bool = False
-    weight: _Numbers | None = None
-    measured: _Numbers | None = None
+    weight: Numbers | None = None
+    measured: Numbers | None = None
     share: bool = False
     names: Sequence[str] | None = None
     # Only an indexed constraint has `index` and `count`. This gives both, also to `replace`.
@@ -189,12 +189,12 @@ class Constraint:
     def __init__(
         self,
         value: Tensor,
-        lower: _Numbers | None = None,
-        upper: _Numbers | None = None,
+        lower: Numbers | None = None,
+        upper: Numbers | None = None,
         *,
         sampled: bool = False,
-        weight: _Numbers | None = None,
-        measured: _Numbers | None = None,
+        weight: Numbers | None = None,
+        measured: Numbers | None = None,
         share: bool = False,
         names: Sequence[str] | None = None,
         index: Sequence[int] | np.ndarray | Tensor | None = None,
@@ -228,4 +228,4 @@ class Constraint:
         return self
 
 
-_Constraints = Tensor | Constraint | Mapping[str, Tensor | Constraint]
+Constraints = Tensor | Constraint | Mapping[str, Tensor | Constraint]

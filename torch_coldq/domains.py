@@ -14,7 +14,7 @@ from ._core.checks import check_number
 __all__ = ["Ball", "Box", "Simplex"]
 
 
-class _Domain(ABC):
+class Domain(ABC):
     """A closed convex set. Its private methods take flat vectors and a diagonal step size W.
 
     Where W is a scalar, they also take a batch of vectors, and do not wait for its device.
@@ -25,7 +25,7 @@ class _Domain(ABC):
         flat = point.reshape(-1)
         return self._fit([point], flat)._project(flat, flat.new_ones(())).reshape(point.shape)
 
-    def _fit(self, params: Sequence[Tensor], like: Tensor) -> "_Domain":
+    def _fit(self, params: Sequence[Tensor], like: Tensor) -> "Domain":
         """This set over `params` laid end to end, in the dtype and on the device of `like`."""
         return self
 
@@ -38,7 +38,7 @@ class _Domain(ABC):
         """(D, [u, ...]) for which (∂x/∂y) W = diag(D) − Σ uuᵀ, at x = _project(y)."""
 
 
-class Box(_Domain):
+class Box(Domain):
     """lower ≤ x ≤ upper. A bound is a number, which may be infinite, or a tensor.
 
     A tensor broadcasts against each parameter, or lists all their entries end to end.
@@ -74,7 +74,7 @@ class Box(_Domain):
         return metric * (x == y), []
 
 
-class Ball(_Domain):
+class Ball(Domain):
     """‖x − center‖ ≤ radius, over all the covered parameters as one vector.
 
     The center is a tensor, shaped like a bound of `Box`, or a list of one for each parameter.
@@ -138,7 +138,7 @@ class Ball(_Domain):
         return factors
 
 
-class Simplex(_Domain):
+class Simplex(Domain):
     """x ≥ 0 and Σ x = 1, over all the covered parameters as one vector.
 
     Example:
@@ -163,10 +163,10 @@ class Simplex(_Domain):
         return diagonal, [diagonal / diagonal.sum(-1, keepdim=True).sqrt()]
 
 
-class _Product(_Domain):
+class _Product(Domain):
     """Separate sets over separate spans of the vector. Other entries are free."""
 
-    def __init__(self, parts: list[tuple[slice, _Domain]]) -> None:
+    def __init__(self, parts: list[tuple[slice, Domain]]) -> None:
         self.parts = parts
 
     def _project(self, y: Tensor, metric: Tensor) -> Tensor:
@@ -184,12 +184,12 @@ class _Product(_Domain):
         return diagonal, normals
 
 
-def _nearest(domain: _Domain | None, y: Tensor, metric: Tensor) -> Tensor:
+def _nearest(domain: Domain | None, y: Tensor, metric: Tensor) -> Tensor:
     return y if domain is None else domain._project(y, metric)
 
 
 def _check_domain(domain: object) -> None:
-    if domain is not None and not isinstance(domain, _Domain):
+    if domain is not None and not isinstance(domain, Domain):
         raise TypeError(f"domain must be a Box, a Ball, a Simplex or None, got {domain!r}")
 
 

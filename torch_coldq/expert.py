@@ -11,7 +11,7 @@ from torch.optim.optimizer import ParamsT
 from ._core.arrays import inner, to_device, to_host
 from ._core.checks import check_count, check_number
 from ._torch.weights import Weights
-from .domains import _Domain
+from .domains import Domain
 from .optimizer._solving.round import Outcome, Round
 from .optimizer._step.batch import Batch
 from .optimizer._step.optimizer import RoundOptimizer
@@ -60,7 +60,7 @@ class COLDQExpertOptimizer(RoundOptimizer):
         horizon: int,
         *,
         epsilon: float = 0.5,
-        domain: _Domain | None = None,
+        domain: Domain | None = None,
         solver: Solver | None = None,
     ) -> None:
         settings = {

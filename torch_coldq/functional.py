@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ._core.arrays import moved
 from ._core.checks import SolverWarning
-from .domains import _check_domain, _Domain, _nearest
+from .domains import Domain, _check_domain, _nearest
 from .solvers import AutogradSolver
 from .solvers._problem import Problems, Solver, check_solver
 
@@ -31,7 +31,7 @@ def step(
     queue: Tensor,
     alpha: Tensor | float,
     *,
-    domain: _Domain | None = None,
+    domain: Domain | None = None,
     solver: Solver | None = None,
 ) -> Tensor:
     """The solution of P_{t+1}, for g(x) = values + jacobian @ (x − point):

@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from .._predictions.stand_in import widened
-from ..constraint import Constraint, _Constraints, _Mix, _Source
+from ..constraint import Constraint, Constraints, _Mix, _Source
 from .arrays import LARGEST, fetch
 from .checks import check_count
 
@@ -123,7 +123,7 @@ class Reading(NamedTuple):
 
 
 def read(
-    constraints: _Constraints, graph: bool = True, calibrated: Container[str] = ()
+    constraints: Constraints, graph: bool = True, calibrated: Container[str] = ()
 ) -> dict[str, Reading]:
     """Each constraint that has entries, by name. With `graph`, its value must have one."""
     named = constraints if isinstance(constraints, Mapping) else {DEFAULT_NAME: constraints}

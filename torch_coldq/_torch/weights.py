@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from .._core.arrays import LARGEST
-from ..domains import _Domain, _Product
+from ..domains import Domain, _Product
 
 Group = dict[str, Any]
 Layout = list[list[int]]  # each trainable parameter's position and size, on this rank
@@ -126,7 +126,7 @@ class Weights:
             vector[block.span] = number
         return vector
 
-    def domain(self, default: _Domain | None) -> _Domain | None:
+    def domain(self, default: Domain | None) -> Domain | None:
         """X: a group's own domain covers that group, and `default` covers the rest together."""
         shared = [block for block in self.blocks if block.group.get("domain") is None]
         covered = [(b.group["domain"], b.span, b.params) for b in self.blocks[len(shared) :]]

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from .._core.reading import DEFAULT_NAME
-from ..constraint import Constraint, _Constraints
+from ..constraint import Constraint, Constraints
 from ._inputs import Batch, Tokens
 
 _MOST = 100_000  # texts remembered
@@ -39,7 +39,7 @@ class SeenTexts:
         self.flattered: set[str] = set()  # the limits that have been evaluated on such texts
         self._hashes: set[int] = set()
 
-    def look(self, made: _Made, limits: _Constraints, inputs: Any, training: bool) -> list[str]:
+    def look(self, made: _Made, limits: Constraints, inputs: Any, training: bool) -> list[str]:
         """Returns the names that are newly flattered."""
         named = limits if isinstance(limits, Mapping) else {DEFAULT_NAME: limits}
         new = []

@@ -15,7 +15,7 @@ from .._core.reading import Reading, Spec, read
 from .._predictions.batch import evaluating
 from .._torch.padding import paddings
 from .._torch.ranks import Ranks
-from ..constraint import _Constraints
+from ..constraint import Constraints
 from ._batches import count_samples, fingerprints
 from ._evidence import weigh
 from ._findings import Evaluation, Finding
@@ -27,7 +27,7 @@ _FEWEST_LOGITS = 100  # all between 0 and 1, before those are taken for probabil
 def evaluate(
     model: torch.nn.Module,
     batches: Iterable[Any],
-    constraints: Callable[[Any], _Constraints | tuple[Tensor, _Constraints]],
+    constraints: Callable[[Any], Constraints | tuple[Tensor, Constraints]],
     *,
     confidence: float = 0.95,
     process_group: Any = None,
@@ -110,7 +110,7 @@ class _Tally:
         self.visits: list[tuple[str, Visits]] = []
         self.losses: list[tuple[float, int]] = []  # Each comes with its number of samples.
 
-    def add(self, loss: Tensor | float | None, constraints: _Constraints, batch: Any = ()) -> None:
+    def add(self, loss: Tensor | float | None, constraints: Constraints, batch: Any = ()) -> None:
         for name, r in read(constraints, graph=False).items():
             if r.indexed:
                 self.visits.append((name, Visits.of(r)))

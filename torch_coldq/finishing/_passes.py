@@ -19,13 +19,13 @@ from .._torch.graph import forgive_empty_means
 from .._torch.padding import paddings
 from .._torch.ranks import Ranks
 from ..anchor._modes import noiseless
-from ..constraint import _Constraints
+from ..constraint import Constraints
 from ..evaluation._batches import count_samples
 from ..evaluation._evaluate import _Tally
 from ._point import Point
 from ._span import Span, copy, write
 
-Judge = Callable[[Any], tuple[Tensor, _Constraints]]
+Judge = Callable[[Any], tuple[Tensor, Constraints]]
 MAX_ENTRIES = 32
 NO_POLICY = (
     "a policy cannot be finished: its loss is a surrogate, so finish and frontier could ruin its "
@@ -159,7 +159,7 @@ class Passes:
         if self._progress:
             print(file=sys.stderr)
 
-    def judged(self) -> Iterator[tuple[Any, Tensor, _Constraints]]:
+    def judged(self) -> Iterator[tuple[Any, Tensor, Constraints]]:
         """One pass over the held-out data: each batch, with its loss and its constraints."""
         self.count, batches = self.count + 1, 0
         for given, padding in zip(self._held_out, paddings(self._held_out), strict=False):
@@ -211,7 +211,7 @@ class Passes:
             yield
 
 
-def count_rows(constraints: _Constraints, most: int) -> dict[str, int]:
+def count_rows(constraints: Constraints, most: int) -> dict[str, int]:
     """How many rows each constraint has. It refuses constraints that cannot be finished."""
     readings = read(constraints, graph=False)
     for name, reading in readings.items():
@@ -254,7 +254,7 @@ def trainable(model: nn.Module) -> list[Tensor]:
     return params
 
 
-def _pair(given: Any) -> tuple[Tensor, _Constraints]:
+def _pair(given: Any) -> tuple[Tensor, Constraints]:
     if not (isinstance(given, tuple) and len(given) == 2 and isinstance(given[0], Tensor)):
         raise TypeError(
             "constraints(batch) must return the pair (loss, constraints), since the limits are met "

@@ -24,7 +24,7 @@ from ..anchor import Anchor
 from ..anchor._seen import SeenTexts, noting
 from ..anchor._snapshot import whole
 from ..anchor._subsets import chosen
-from ..constraint import _Constraints
+from ..constraint import Constraints
 from ..evaluation import Evaluation, evaluate
 from ..evaluation._batches import fingerprints
 from ..evaluation._evaluate import _Tally
@@ -106,7 +106,7 @@ class Constrained(Rollouts):
     _tally: _Tally | None = None
     _sets: _Sets | None = None  # of an evaluation that is under way
     _subject: Subject | None = None  # of `evaluation`
-    _judged: list[_Constraints] | None = None  # while `_judge` runs
+    _judged: list[Constraints] | None = None  # while `_judge` runs
     model_accepts_loss_kwargs: bool
     control: Any
     _padding = Padding()
@@ -153,7 +153,7 @@ class Constrained(Rollouts):
         if any("training_step" in vars(b) and not issubclass(b, Constrained) for b in before):
             raise TypeError(f"Constrained must come first among the bases of {cls.__name__}")
 
-    def constraints(self, model: Any, inputs: dict[str, Any], outputs: Any) -> _Constraints:
+    def constraints(self, model: Any, inputs: dict[str, Any], outputs: Any) -> Constraints:
         """The constraints for one batch, in training and in evaluation alike.
 
         Args:
@@ -419,8 +419,8 @@ class Constrained(Rollouts):
                 self.model, self.get_train_dataloader(), held_out, self._judge, **options
             )
 
-    def _judge(self, batch: Any) -> tuple[Tensor, _Constraints]:
-        self._judged = found = list[_Constraints]()
+    def _judge(self, batch: Any) -> tuple[Tensor, Constraints]:
+        self._judged = found = list[Constraints]()
         try:
             inputs = self._prepare_inputs(copy.copy(batch))
             with self.compute_loss_context_manager():

@@ -9,7 +9,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._core.arrays import tightening
 from .._core.checks import check_count, check_number
-from ..domains import _Domain
+from ..domains import Domain
 from ..queue import DoublyBoundedQueue
 from ..solvers import AutogradSolver
 from ..solvers._problem import Solution, Solver
@@ -83,7 +83,7 @@ class COLDQOptimizer(RoundOptimizer):
         epsilon: float = 0.5,
         eta: float | None = None,
         gamma: float | None = None,
-        domain: _Domain | None = None,
+        domain: Domain | None = None,
         solver: Solver | None = None,
         margin: float = MARGIN,
         reuse: int = REUSE,
@@ -164,7 +164,7 @@ class _Wrapped(Wrapper, COLDQOptimizer):
         if "coldq" in self.param_groups[0]:  # one of our checkpoints was loaded into the base
             self.load_state_dict(self._base.state_dict())
 
-    def _needs_point(self, linear: Linearisation, domain: _Domain | None) -> bool:
+    def _needs_point(self, linear: Linearisation, domain: Domain | None) -> bool:
         return bool(linear.means) or domain is not None
 
     def _solve(self, round: Round) -> Outcome:

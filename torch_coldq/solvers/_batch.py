@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .._core.arrays import widest
-from ..domains import _Domain, _nearest
+from ..domains import Domain, _nearest
 from ._problem import Problems
 
 _CHUNK = 1 << 18  # Hessians are formed a few rows at a time, from about this many products.
@@ -42,7 +42,7 @@ class Duals:
     target: Tensor  # This is z, the point after the plain gradient step.
     offsets: Tensor
     caps: Tensor
-    domain: _Domain | None
+    domain: Domain | None
 
     @staticmethod
     def of(problems: Problems) -> "Duals":

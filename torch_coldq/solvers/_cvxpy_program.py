@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..domains import Ball, Box, _Domain, _Product
+from ..domains import Ball, Box, Domain, _Product
 
 try:
     import cvxpy as cp
@@ -79,7 +79,7 @@ class Program:
         return np.array([entry.value for entry in self.values], dtype=np.float64)
 
 
-def describe(domain: _Domain | None, size: int) -> tuple[Any, ...]:
+def describe(domain: Domain | None, size: int) -> tuple[Any, ...]:
     """The domain as plain values, which also tell when a compiled program can be reused."""
 
     def numbers(value: float | Tensor, count: int) -> tuple[float, ...]:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..domains import _Domain
+from ..domains import Domain
 from ._box_qp import solve_box_qp
 from ._jacobian import Jacobian
 from ._primal import Trial, curvature, primal
@@ -40,7 +40,7 @@ def solve_linear(problem: Problem) -> Solution:
 
 
 def response(
-    jacobian: Jacobian, domain: _Domain | None, y: Tensor, metric: Tensor, free: np.ndarray
+    jacobian: Jacobian, domain: Domain | None, y: Tensor, metric: Tensor, free: np.ndarray
 ) -> np.ndarray:
     """The matrix that turns a small error in g(project(y)) into the free λ's change to undo it."""
     if domain is None:
@@ -54,7 +54,7 @@ def response(
     return scales * np.linalg.pinv(scales * gram, 100 * torch.finfo(y.dtype).eps, hermitian=True)
 
 
-def _newton(problem: Problem, domain: _Domain) -> Solution:
+def _newton(problem: Problem, domain: Domain) -> Solution:
     """Maximise the dual's local quadratic model, search along that direction, and repeat."""
     limits, queues, x = problem.limits, problem.queues, primal(problem, domain)
     now = x.at(np.zeros(len(problem.values)))

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from .._core.arrays import to_device, to_host
-from ..domains import Box, _Domain
+from ..domains import Box, Domain
 from ._jacobian import Jacobian
 from ._problem import Problem
 
@@ -21,7 +21,7 @@ class Trial(NamedTuple):
 class Primal:
     """Any domain, on the parameters' device."""
 
-    def __init__(self, problem: Problem, domain: _Domain) -> None:
+    def __init__(self, problem: Problem, domain: Domain) -> None:
         self.problem, self.domain, self.z = problem, domain, problem.origin + problem.step
 
     def at(self, multipliers: np.ndarray) -> Trial:
@@ -69,13 +69,13 @@ class SmallBox(Primal):
         return to_device(trial.point, self.problem.origin)
 
 
-def primal(problem: Problem, domain: _Domain) -> Primal:
+def primal(problem: Problem, domain: Domain) -> Primal:
     if type(domain) is Box and problem.jacobian.is_small():
         return SmallBox(problem, domain)
     return Primal(problem, domain)
 
 
-def curvature(jacobian: Jacobian, domain: _Domain, y: Tensor, x: Tensor, w: Tensor) -> np.ndarray:
+def curvature(jacobian: Jacobian, domain: Domain, y: Tensor, x: Tensor, w: Tensor) -> np.ndarray:
     """Minus the dual's Hessian, where y projects to x in the metric w."""
     diagonal, normals = domain._tangent(y, x, w)
     gram = jacobian.gram(diagonal)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..domains import _Domain
+from ..domains import Domain
 from ._jacobian import Jacobian
 
 # The true values at a trial point, and a function that gives their Jacobian there.
@@ -27,7 +27,7 @@ class Problem:
     origin: Tensor  # x_t
     step: Tensor  # z − x_t, the plain gradient step; a solver may write over it
     metric: Tensor  # W = 1/(2α), as a scalar or a diagonal
-    domain: _Domain | None
+    domain: Domain | None
     values: np.ndarray  # at x_t
     jacobian: Jacobian  # at x_t
     limits: np.ndarray  # (2, N), infinite where there is none
@@ -50,7 +50,7 @@ class Problems:
     origin: Tensor
     step: Tensor
     metric: Tensor  # Its last dimension has size 1.
-    domain: _Domain | None  # It has not yet been fitted to the variables.
+    domain: Domain | None  # It has not yet been fitted to the variables.
     values: Tensor
     jacobian: Tensor
     queues: Tensor

@@ -10,11 +10,11 @@ from ..._torch import graph
 from ..._torch.backward import Passes
 from ..._torch.pool import Mean, RowGradient, pool
 from ..._torch.weights import Weights
-from ...constraint import _Constraints
+from ...constraint import Constraints
 
 
 class Closure(NamedTuple):
-    call: Callable[[], _Constraints]
+    call: Callable[[], Constraints]
     curved: list[str]  # the exact constraints whose true value it gives
     eps: float  # how precisely
     passes: Passes

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._core.arrays import divide, opponent, to_host, violation
 from ..._torch.ranks import Ranks
 from ..._torch.weights import Weights
-from ...domains import _Domain, _nearest
+from ...domains import Domain, _nearest
 from ...report import _Result
 from ...solvers._jacobian import Jacobian
 from ...solvers._problem import Problem, Solution, Solver
@@ -64,7 +64,7 @@ class Round:
     weights: Weights
     ranks: Ranks
     start: Tensor  # x_t. It is empty if a base's own step is all that there is to do
-    domain: _Domain | None
+    domain: Domain | None
     linear: Linearisation
     closure: Closure | None  # for the constraints that can be evaluated at trial points
     call_loss: Callable[[], object] | None  # calls the loss's closure again

@@ -24,7 +24,7 @@ from ..._torch.replay import full_precision
 from ..._torch.term import Backward, LaterPasses, with_term
 from ..._torch.trial import Trials
 from ..._torch.weights import Group, Layout, Weights
-from ...constraint import _Constraints
+from ...constraint import Constraints
 from .._pricing.plan import Plan
 from .._pricing.pricer import Pricer
 from .._pricing.schedule import Graph
@@ -94,7 +94,7 @@ class Gatherer:
     def ranks(self, weights: Weights) -> Ranks:
         return Ranks(self.process_group, weights.device, weights.mesh)
 
-    def take(self, constraints: _Constraints, weights: Weights, loss: Tensor | None = None) -> Any:
+    def take(self, constraints: Constraints, weights: Weights, loss: Tensor | None = None) -> Any:
         """Add a micro-batch: all of it, or on an error none of it. Returns the loss to use."""
         self._later.stop()
         # A backward pass that began and never ended, as when memory ran out, spoilt its step.
@@ -148,7 +148,7 @@ class Gatherer:
             )
 
     def add(
-        self, batch: Batch, constraints: _Constraints, weights: Weights, loss: Tensor | None
+        self, batch: Batch, constraints: Constraints, weights: Weights, loss: Tensor | None
     ) -> tuple[Batch, MicroBatch]:
         """`batch` with one more micro-batch. Its term goes into `loss`, if there is one."""
         ranks, plan = self.ranks(weights), batch.plan
@@ -199,7 +199,7 @@ class Gatherer:
         return self.pricer.plan(history.sampled, history.shared, given, own, weights, earlier)
 
     def _read(
-        self, batch: Batch, constraints: _Constraints, passes: Passes, loss: Tensor | None
+        self, batch: Batch, constraints: Constraints, passes: Passes, loss: Tensor | None
     ) -> MicroBatch:
         weights, ranks, tracks = passes.weights, passes.ranks, self.history.tracks
         in_step, own = {name: mean.spec for name, mean in batch.means.items()}, []

@@ -17,8 +17,8 @@ from ..._torch.protocols import ScalerAware, Scaling
 from ..._torch.replay import Replay, full_precision
 from ..._torch.threads import one_blas_thread
 from ..._torch.weights import Group, Weights, is_trainable
-from ...constraint import _Constraints
-from ...domains import _check_domain, _Domain
+from ...constraint import Constraints
+from ...domains import Domain, _check_domain
 from ...evaluation._findings import Evaluation
 from ...queue import _Queues
 from ...report import Report, _Result
@@ -59,7 +59,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         defaults: dict[str, Any],
         settings: dict[str, Any],
         queue: _Queues,
-        domain: _Domain | None,
+        domain: Domain | None,
         solver: Solver | None,
         *,
         pricer: Pricer | None = None,
@@ -111,7 +111,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         super().add_param_group(param_group)
 
     @torch.compiler.disable
-    def constrain(self, loss: Tensor, constraints: _Constraints) -> Tensor:
+    def constrain(self, loss: Tensor, constraints: Constraints) -> Tensor:
         """Add limits to this step. Call `backward()` on the result, in place of `loss`.
 
         Sampled constraints are priced into the result's gradient, and exact ones are solved by
@@ -137,7 +137,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         return self._gatherer.take(constraints, self._gatherer.weights(self.param_groups), loss)
 
     @torch.compiler.disable
-    def observe(self, constraints: _Constraints) -> None:
+    def observe(self, constraints: Constraints) -> None:
         """As `constrain`, where the loss is out of reach. Call it before your `backward()`.
 
         Sampled constraints then cost one more backward pass in each step, and their gradient
@@ -167,7 +167,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
     def step(
         self,
         closure: Callable[[], Any] | None = None,
-        constraints: Callable[[], _Constraints] | _Constraints | None = None,
+        constraints: Callable[[], Constraints] | Constraints | None = None,
     ) -> Any:
         """Play round t at x_t, and leave x_{t+1} in the parameters. If it raises, nothing changes.
 
@@ -388,7 +388,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
     def _adopt(self, params: Any, defaults: dict[str, Any]) -> None:
         super().__init__(params, defaults)
 
-    def _needs_point(self, linear: Linearisation, domain: _Domain | None) -> bool:
+    def _needs_point(self, linear: Linearisation, domain: Domain | None) -> bool:
         """Whether `_solve` works on x_t as one vector, which then also serves to undo the move."""
         return True
 

@@ -15,7 +15,7 @@ from ..._torch.ranks import Ranks
 from ..._torch.replay import Replay
 from ..._torch.term import LossScale, loss_scale
 from ..._torch.weights import Weights, not_finite
-from ...constraint import _Constraints
+from ...constraint import Constraints
 from .._pricing.plan import Plan
 from .._pricing.sketch import Sketch
 from .._solving.closure import Closure, precision
@@ -40,7 +40,7 @@ class Settled(NamedTuple):
 
 def with_closure(
     gatherer: Gatherer,
-    constraints: Callable[[], _Constraints] | None,
+    constraints: Callable[[], Constraints] | None,
     replay: Replay,
     weights: Weights,
 ) -> tuple[Batch, Closure | None]:
