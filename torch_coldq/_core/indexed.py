@@ -13,7 +13,7 @@ the values weighted by a, and adds it to the loss as it is.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,7 +21,7 @@ from torch import Tensor
 
 from .arrays import to_device
 from .reading import Reading, Spec
-from .records import restored, running
+from .records import SavedAs, from_plain, running, to_plain
 
 KIND = "indexed"
 MOST = 2**31  # limits in one constraint, which then takes 26 GB
@@ -100,7 +100,7 @@ class Ledger:
     calm: float = 1.0
     rows: int = 0  # samples behind `size`
     # What `advance` leaves for `write`, since a copy of a ledger shares its arrays.
-    unwritten: tuple[np.ndarray, dict[str, np.ndarray]] | None = None
+    unwritten: Annotated[tuple[np.ndarray, dict[str, np.ndarray]] | None, SavedAs(None)] = None
 
     @staticmethod
     def of(count: int) -> "Ledger":
@@ -193,13 +193,13 @@ class Ledger:
         return torch.from_numpy(index[order[:count]])
 
     def to_dict(self) -> dict[str, Any]:
-        saved = {key: value for key, value in vars(self).items() if key != "unwritten"}
-        return saved | {name: torch.from_numpy(getattr(self, name).copy()) for name in _ARRAYS}
+        tensors = {name: torch.from_numpy(getattr(self, name).copy()) for name in _ARRAYS}
+        return to_plain(self) | tensors
 
     @staticmethod
     def from_dict(saved: dict[str, Any]) -> "Ledger":
         arrays = {name: saved[name].numpy(force=True) for name in _ARRAYS}
-        return restored(Ledger, saved | {"unwritten": None}, **arrays)
+        return from_plain(Ledger, saved, **arrays)
 
 
 def as_one(reading: Reading, visits: Visits, floor: float) -> Reading:

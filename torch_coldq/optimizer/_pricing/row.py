@@ -2,10 +2,9 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 from ..._core.reading import Spec
-from ..._core.records import copied, restored, running
+from ..._core.records import copied, running
 from .filter import SLOPE_RANGE, Estimate
 from .order import Order
 
@@ -132,14 +131,3 @@ class Row:
         self.velocity = velocity
         capped = spec.kind == "rates" and spec.limits[0, 0] == -math.inf
         self.estimate.predict(velocity, spec.smooth, capped)
-
-    def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {part: vars(getattr(self, part)) for part in _PARTS}
-
-    @staticmethod
-    def from_dict(saved: dict[str, Any]) -> "Row":
-        parts: dict[str, Any] = {part: restored(kind, saved[part]) for part, kind in _PARTS.items()}
-        return restored(Row, saved, **parts)
-
-
-_PARTS: dict[str, type] = {"estimate": Estimate, "gradient": Gradient, "order": Order}

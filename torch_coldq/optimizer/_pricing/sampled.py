@@ -9,7 +9,7 @@ import numpy as np
 from ..._core.arrays import LARGEST, tightening
 from ..._core.indexed import KIND
 from ..._core.reading import POLICY, Spec
-from ..._core.records import copied, restored
+from ..._core.records import copied, from_plain, to_plain
 from .calibration import Calibration
 from .easing import Approach, Easing, Pace
 from .filter import SETTLED
@@ -41,13 +41,6 @@ class Dual:
         """Easing begins again, from where the entry was being held."""
         earlier = self.easing.allowance if self.easing else 0.0
         return replace(self, easing=Easing(earlier + amount)) if amount else self
-
-    def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {"easing": self.easing and vars(self.easing)}
-
-    @staticmethod
-    def from_dict(saved: dict[str, Any]) -> "Dual":
-        return restored(Dual, saved, easing=saved["easing"] and restored(Easing, saved["easing"]))
 
 
 @dataclass(slots=True)
@@ -238,20 +231,8 @@ class Sampled:
         return np.array(values), np.array([entry.error for entry in entries])
 
     def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {
-            "spec": self.spec and self.spec.to_dict(),
-            "rows": [row.to_dict() for row in self.rows],
-            "duals": [dual.to_dict() for dual in self.duals],
-            "calibration": self.calibration and vars(self.calibration),
-        }
+        return to_plain(self)
 
     @staticmethod
     def from_dict(saved: dict[str, Any]) -> "Sampled":
-        return restored(
-            Sampled,
-            saved,
-            spec=saved["spec"] and Spec.from_dict(saved["spec"]),
-            rows=[Row.from_dict(row) for row in saved["rows"]],
-            duals=[Dual.from_dict(dual) for dual in saved["duals"]],
-            calibration=saved["calibration"] and restored(Calibration, saved["calibration"]),
-        )
+        return from_plain(Sampled, saved)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import divide, spans
-from ..._core.records import restored
+from ..._core.records import from_plain, to_plain
 from .bounds import Guard
 from .metric import Metric
 from .sketch import Sketch
@@ -77,9 +77,8 @@ class Shared:
         self.energies = total / np.maximum(overlap, _LEAST)
 
     def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {"metric": vars(self.metric), "guard": vars(self.guard)}
+        return to_plain(self)
 
     @staticmethod
     def from_dict(saved: dict[str, Any]) -> "Shared":
-        metric, guard = restored(Metric, saved["metric"]), restored(Guard, saved["guard"])
-        return restored(Shared, saved, metric=metric, guard=guard)
+        return from_plain(Shared, saved)
