@@ -1,1 +1,1 @@
-"""The state dict's format, and a migration from each released one to the next."""
+"""The state dict's format, and the migrations from the released ones."""

@@ -1,12 +1,13 @@
-"""The state dict's format: the base optimizer's own, with more entries in its first group.
+"""The state dict's format: the base optimizer's own, with three more keys in its first group.
 
     "coldq_format_version"  an integer
     "coldq"                 JSON of the algorithm's name, its settings, the history and the pricing
-    "coldq_tensors"         a tuple of the model-sized tensors, which the JSON refers to by index
+    "coldq_tensors"         a tuple of the large tensors, which the JSON refers to by index
 
-A group's entries are the one place that both `load_state_dict` and distributed checkpointing leave
-uncast and undropped. The latter loads a string or a tuple whole, so a fresh optimizer can receive
-constraints that it has never seen. Arrays are in the JSON, as base64 of little-endian float64.
+A parameter group is the only place whose contents neither `load_state_dict` nor distributed
+checkpointing casts or drops. Distributed checkpointing also loads a string or a tuple as a whole,
+so a fresh optimizer can receive constraints that it has never seen. NumPy arrays are inside the
+JSON, as base64 of little-endian float64.
 """
 
 import base64
@@ -17,11 +18,11 @@ import numpy as np
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from . import format_1, format_2, format_3, format_4
+from .migrations import upgrade
 
 FORMAT_VERSION = 5
-_UPGRADES = [module.upgrade for module in (format_1, format_2, format_3, format_4)]
-_LIKE_WEIGHTS = "exp_avg", "momentum_buffer", "square_avg", "sum"
+# In torch's optimizers, the state under these keys has the shape of its parameter.
+_SHAPED_LIKE_WEIGHTS = "exp_avg", "momentum_buffer", "square_avg", "sum"
 
 
 def pack(state_dict: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
@@ -44,19 +45,6 @@ def pack(state_dict: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
     return state_dict | {"param_groups": groups}
 
 
-def check_shapes(state_dict: dict[str, Any], groups: list[dict[str, Any]]) -> None:
-    """Raise if one of torch's optimizers saved it for other weights. Torch would fail in a step."""
-    for saved, group in zip(state_dict["param_groups"], groups, strict=False):
-        for key, param in zip(saved["params"], group["params"], strict=False):
-            for name, value in state_dict["state"].get(key, {}).items():
-                if name in _LIKE_WEIGHTS and isinstance(value, Tensor) and not is_lazy(param):
-                    if value.shape != param.shape:
-                        raise ValueError(
-                            f"the state dict is of another model: it has a weight of size "
-                            f"{tuple(value.shape)} where this one has {tuple(param.shape)}"
-                        )
-
-
 def unpack(state_dict: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The two arguments of `pack`, from a state dict of any released format."""
     first = state_dict["param_groups"][0]
@@ -66,18 +54,19 @@ def unpack(state_dict: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
             "optimizer, and then wrap it. With torch.distributed.checkpoint, leave "
             "flatten_optimizer_state_dict off"
         )
-    if (version := first["coldq_format_version"]) not in range(1, FORMAT_VERSION + 1):
+    version = first["coldq_format_version"]
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"the state dict has format version {version}, and this release reads up to version "
             f"{FORMAT_VERSION}. Upgrade torch_coldq"
         )
 
     def decode(entry: dict[str, Any]) -> Any:
-        if isinstance(text := entry.get("coldq_array"), str):
-            return (
-                np.frombuffer(base64.b64decode(text), "<f8").astype(float).reshape(entry["shape"])
-            )
-        if not isinstance(index := entry.get("coldq_tensor"), int):
+        text, index = entry.get("coldq_array"), entry.get("coldq_tensor")
+        if isinstance(text, str):
+            numbers = np.frombuffer(base64.b64decode(text), "<f8")
+            return numbers.astype(float).reshape(entry["shape"])
+        if not isinstance(index, int):
             return entry
         if index >= len(first.get("coldq_tensors", ())):
             raise ValueError("the state dict has lost tensors: load it on every rank")
@@ -88,6 +77,17 @@ def unpack(state_dict: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         {key: value for key, value in group.items() if not key.startswith("coldq")}
         for group in state_dict["param_groups"]
     ]
-    for upgrade in _UPGRADES[version - 1 :]:
-        own = upgrade(own)
-    return state_dict | {"param_groups": groups}, own
+    return state_dict | {"param_groups": groups}, upgrade(own, version)
+
+
+def check_shapes(state_dict: dict[str, Any], groups: list[dict[str, Any]]) -> None:
+    """Raise if the state is for weights of other shapes. Torch would fail only in the next step."""
+    for saved, group in zip(state_dict["param_groups"], groups, strict=False):
+        for key, param in zip(saved["params"], group["params"], strict=False):
+            state = state_dict["state"].get(key, {})
+            for value in map(state.get, _SHAPED_LIKE_WEIGHTS):
+                if isinstance(value, Tensor) and not is_lazy(param) and value.shape != param.shape:
+                    raise ValueError(
+                        f"the state dict is of another model: it has a weight of size "
+                        f"{tuple(value.shape)} where this one has {tuple(param.shape)}"
+                    )
