@@ -16,7 +16,7 @@ from ._core.checks import check_count, check_number
 from .domains import Domain
 from .optimizer._solving.round import Outcome, Round
 from .optimizer._step.optimizer import RoundOptimizer
-from .queue import _Queues
+from .queue import VirtualQueue
 from .solvers._problem import Solution, Solver
 
 __all__ = ["RECOO", "SinhaVaze", "Yi2021", "Yi2023"]
@@ -46,7 +46,7 @@ class RECOO(RoundOptimizer):
     ) -> None:
         settings = _positive(gamma=gamma, eta=eta)
         settings["epsilon"] = check_number("epsilon", epsilon, zero=True)
-        super().__init__(params, {"lr": lr}, settings, _Queues(), domain, solver)
+        super().__init__(params, {"lr": lr}, settings, VirtualQueue(), domain, solver)
 
     def _solve(self, round: Round) -> Outcome:
         t, linear, settings = round.t, round.linear, self._settings
@@ -81,7 +81,7 @@ class Yi2021(RoundOptimizer):
     ) -> None:
         horizon = check_count("horizon", horizon)
         settings = _positive(horizon=horizon, gamma=horizon**0.25 if gamma is None else gamma)
-        super().__init__(params, {"lr": lr}, settings, _Queues(), domain, solver)
+        super().__init__(params, {"lr": lr}, settings, VirtualQueue(), domain, solver)
 
     def _solve(self, round: Round) -> Outcome:
         linear, gamma = round.linear, self._settings["gamma"]
@@ -113,7 +113,7 @@ class Yi2023(RoundOptimizer):
         domain: Domain | None = None,
     ) -> None:
         settings = _positive(beta=beta, gamma=gamma)
-        super().__init__(params, {"lr": lr}, settings, _Queues(), domain, None)
+        super().__init__(params, {"lr": lr}, settings, VirtualQueue(), domain, None)
 
     def _solve(self, round: Round) -> Outcome:
         linear, decay = round.linear, round.t**-0.5
@@ -154,7 +154,7 @@ class SinhaVaze(RoundOptimizer):
     ) -> None:
         numbers = {"diameter": diameter, "lipschitz": lipschitz, "tradeoff": tradeoff}
         settings = _positive(horizon=check_count("horizon", horizon), **numbers)
-        super().__init__(params, {"lr": lr}, settings, _Queues(), domain, None)
+        super().__init__(params, {"lr": lr}, settings, VirtualQueue(), domain, None)
 
     def _solve(self, round: Round) -> Outcome:
         linear, settings = round.linear, self._settings

@@ -11,11 +11,10 @@ __all__ = ["DoublyBoundedQueue"]
 _SIDES = ("lower", "upper")
 
 
-class _Queues(nn.Module):
-    """Float64 buffers, one for each side of each constraint that has had a limit there.
+class VirtualQueue(nn.Module):
+    """An algorithm's virtual queues, with a float64 buffer for each side of each constraint.
 
-    Inside the library a constraint's queues are one array of shape (2, ..., entries), lower
-    side first, with 0 on a side that has no buffer.
+    A side has a buffer once it has had a limit.
     """
 
     _buffers: dict[str, Any]
@@ -27,11 +26,14 @@ class _Queues(nn.Module):
         return self._buffers[_key(name, side)]
 
     def _read(self, name: str, out: np.ndarray) -> None:
+        """Fill `out`, of shape (2, ..., entries), with the lower and upper sides' queues."""
         for index, side in enumerate(_SIDES):
-            if (buffer := self._buffers.get(_key(name, side))) is not None:
+            buffer = self._buffers.get(_key(name, side))
+            if buffer is not None:
                 out[index] = buffer.numpy(force=True)
 
     def _write(self, name: str, queues: np.ndarray, limited: list[bool]) -> None:
+        """Store the queues of the sides that are `limited`."""
         for index, side in enumerate(_SIDES):
             if limited[index]:
                 self._buffers[_key(name, side)] = torch.from_numpy(queues[index].copy())
@@ -46,7 +48,7 @@ class _Queues(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
-class DoublyBoundedQueue(_Queues):
+class DoublyBoundedQueue(VirtualQueue):
     """Q_t = max((1 − η) Q_{t−1} + [g_t(x_t)]₊, γ), from Q_1 = γ, for each limit.
 
     By Lemma 1, γ ≤ Q_t ≤ G/η wherever |g| ≤ G and γ < G/η. The queues are this module's
@@ -67,5 +69,5 @@ class DoublyBoundedQueue(_Queues):
 
 
 def _key(name: str, side: str) -> str:
-    """A buffer's name, which may hold no dot."""
+    """A buffer's name. Dots are escaped, since torch forbids them there."""
     return f"{name}:{side}".replace("%", "%25").replace(".", "%2E")

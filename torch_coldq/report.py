@@ -29,16 +29,15 @@ _HEADINGS = {
     "price": "price",
     "age": "steps ago",
 }
-_OPTIONAL = "held_out", "aim_lower", "aim_upper", "broken"
 
 
-def _filled(number: float) -> Any:
+def _default(number: float) -> Any:
     return field(default_factory=lambda: torch.tensor(number, dtype=torch.float64, device="cpu"))
 
 
 @dataclass(frozen=True, eq=False)
 class Status:
-    """One constraint in the latest step that had it. Each field is float64, in its shape.
+    """One constraint in the latest step that had it. Each tensor is float64, in its shape.
 
     Attributes:
         value: At x_t, before that step. For a sampled constraint, the tracked estimate.
@@ -66,12 +65,12 @@ class Status:
     total_violation: Tensor
     queue: Tensor
     multiplier: Tensor
-    error: Tensor = _filled(0)
-    held_out: Tensor = _filled(math.nan)
-    aim_lower: Tensor = _filled(math.nan)
-    aim_upper: Tensor = _filled(math.nan)
-    broken: Tensor = _filled(math.nan)
-    price: Tensor = _filled(math.nan)
+    error: Tensor = _default(0)
+    held_out: Tensor = _default(math.nan)
+    aim_lower: Tensor = _default(math.nan)
+    aim_upper: Tensor = _default(math.nan)
+    broken: Tensor = _default(math.nan)
+    price: Tensor = _default(math.nan)
     age: int = 0
 
 
@@ -93,48 +92,65 @@ class Report(dict[str, Status]):
         an age of 0 is left out, and so is the price of an exact constraint.
         """
         keys = [column.name for column in fields(Status) if column.name not in ("price", "age")]
-        figures = _scalars(
-            prefix, self, keys, lambda k, n: n > 0 if k == "error" else math.isfinite(n)
-        )
+        figures = _scalars(prefix, self, keys, _is_logged)
         priced = {name: status for name, status in self.items() if _is_priced(status)}
-        figures |= _scalars(prefix, priced, ["price"], lambda _, n: math.isfinite(n))
+        figures |= _scalars(prefix, priced, ["price"], _is_logged)
         return figures | {f"{prefix}{name}/age": float(s.age) for name, s in self.items() if s.age}
 
     def __repr__(self) -> str:
-        sampled = any(status.error.any() for status in self.values())
-        keys = [key for key in _HEADINGS if sampled or key != "error"]
-        for key in _OPTIONAL:
-            if not any(getattr(status, key).isfinite().any() for status in self.values()):
-                keys.remove(key)
-        if not any(map(_is_priced, self.values())):
-            keys.remove("price")
-        if not any(status.age for status in self.values()):
-            keys.remove("age")
+        keys = [key for key in _HEADINGS if self._has_column(key)]
         cells = {}
         for name, status in self.items():
-            columns = [
-                (torch.zeros_like(status.value) + getattr(status, k)).flatten() for k in keys
-            ]
+            zeros = torch.zeros_like(status.value)  # Adding these broadcasts a scalar field.
+            columns = [(zeros + getattr(status, key)).flatten() for key in keys]
             cells[name] = [[f"{n:.4g}" for n in line] for line in torch.stack(columns, 1).tolist()]
         urgency = {name: status.violation.flatten().tolist() for name, status in self.items()}
         return _table([_HEADINGS[key] for key in keys], cells, self.names, urgency)
 
+    def _has_column(self, key: str) -> bool:
+        """An optional column is printed only if some constraint has something to show in it."""
+        statuses = self.values()
+        if key in ("held_out", "aim_lower", "aim_upper", "broken"):
+            return any(getattr(status, key).isfinite().any() for status in statuses)
+        if key == "error":
+            return any(status.error.any() for status in statuses)
+        if key == "price":
+            return any(map(_is_priced, statuses))
+        if key == "age":
+            return any(status.age for status in statuses)
+        return True
+
+
+def _is_logged(key: str, number: float) -> bool:
+    return number > 0 if key == "error" else math.isfinite(number)
+
 
 def _is_priced(status: Status) -> bool:
-    """Sampled or indexed. An exact constraint's multiplier is steady, and says much the same."""
+    """Whether it is sampled or indexed. An exact one's price would only repeat its multiplier."""
     return bool(status.error.any() or status.broken.isfinite().any())
 
 
 class _Result(NamedTuple):
-    """What one step found of one constraint, entry by entry."""
+    """What one step found of one constraint, entry by entry. Solving and pricing both return it.
 
-    values: list[float]  # NaN where not known
+    Attributes:
+        values: NaN where a value is not known.
+        queues: Of shape (2, ..., entries), with the lower side first.
+        spent: The saturation, from 0 to 1. It is 1 if the multiplier hit its bound.
+        slopes: How much a measured figure changes for each unit of its stand-in.
+        allowances: How far beyond its limits each entry may be for now, by design.
+        start_pricing: Whether it is exact, and is to be priced from the next step on.
+        response: For an indexed constraint, how the weights responded to its term.
+        opponent: Given an entry, returns the constraint and entry that pull against it, if any.
+    """
+
+    values: list[float]
     errors: list[float]
     multipliers: list[float]
-    queues: np.ndarray  # (2, ..., entries): the lower side, then the upper
-    spent: list[Any]  # from 0 to 1: how surely the step could do no more for it
-    slopes: Sequence[float] | None = None  # of a measured figure, for each unit of its stand-in
-    allowances: Sequence[float] | None = None  # how far beyond its limits each is let be for now
-    far: bool = False  # It is exact, and is to be priced from the next step on.
-    response: Any = None  # for an indexed constraint
-    opponent: Callable[[int], tuple[str, int] | None] | None = None  # that an entry pulls against
+    queues: np.ndarray
+    spent: list[Any]
+    slopes: Sequence[float] | None = None
+    allowances: Sequence[float] | None = None
+    start_pricing: bool = False
+    response: Any = None
+    opponent: Callable[[int], tuple[str, int] | None] | None = None

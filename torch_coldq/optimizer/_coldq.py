@@ -182,7 +182,13 @@ class _Wrapped(Wrapper, COLDQOptimizer):
         outcome = correct(self._base, round, self._solver, allowed, guess - integral.prices)
         outcome.queues, outcome.far = queues, far
         if not is_known(self._base):
-            outcome.euclidean = self._mover + " together" * (len(self._bases()) > 1)
+            name = f"{self._mover} together" if len(self._bases()) > 1 else self._mover
+            outcome.warning = (
+                f"under {name}, exact constraints and domains are enforced by Euclidean "
+                "corrections, and training may not settle at the constrained optimum. Wrap a "
+                "single SGD, Adam, AdamW, RMSprop or Adagrad, with parameter groups if their "
+                "settings differ"
+            )
         if is_adaptive(self._base) and not round.curved:
             outcome.extra["integral"] = integral.advance(round.linear, outcome)
         outcome.solution.multipliers = outcome.solution.multipliers + integral.prices

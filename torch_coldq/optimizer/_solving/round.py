@@ -30,7 +30,7 @@ class Outcome:
     stuck: np.ndarray | None = None  # the entries that the step could not bring within limits
     extra: dict[str, Any] = field(default_factory=dict)  # state of the algorithm's own
     far: Sequence[str] = ()  # the constraints that were left uncorrected, to be priced from now on
-    euclidean: str = ""  # the base, if its metric was not known
+    warning: str = ""
 
     def results(self, linear: Linearisation) -> dict[str, _Result]:
         if not linear.means:
@@ -51,7 +51,7 @@ class Outcome:
                 multipliers=multipliers[s],
                 queues=self.queues[..., s],
                 spent=spent[s],
-                far=name in self.far,
+                start_pricing=name in self.far,
                 opponent=partial(against, s.start),
             )
             for name, s in linear.spans.items()

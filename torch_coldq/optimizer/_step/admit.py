@@ -11,10 +11,11 @@ from .track import Track
 
 
 def reduce_indexed(
-    readings: dict[str, Reading], in_step: tuple[tuple[str, Visits], ...], tracks: dict[str, Track]
+    readings: dict[str, Reading],
+    in_step: tuple[tuple[str, Visits], ...],
+    ledgers: dict[str, Ledger],
 ) -> tuple[dict[str, Reading], tuple[tuple[str, Visits], ...]]:
     """With each indexed constraint as one sampled entry, and the limits that those visit."""
-    ledgers = {name: track.ledger for name, track in tracks.items() if track.ledger}
     counts = {name: len(ledger.queues) for name, ledger in ledgers.items()}
     for name, count in (counts | {name: visits.total for name, visits in in_step}).items():
         if name in readings and (now := (readings[name].indexed or (None, None))[1]) != count:

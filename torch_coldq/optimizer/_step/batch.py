@@ -28,10 +28,9 @@ from ...constraint import Constraints
 from .._pricing.plan import Plan
 from .._pricing.pricer import Pricer
 from .._pricing.schedule import Graph
-from . import admit, diagnose
+from . import admit
+from .diagnose import Monitor
 from .history import History
-from .layouts import mismatch
-from .watch import Watch
 
 
 class Batch(NamedTuple):
@@ -79,9 +78,8 @@ class Gatherer:
     def __init__(self, history: History, pricer: Pricer, process_group: Any, most: int) -> None:
         self.history, self.pricer = history, pricer
         self.process_group, self.max_constraints = process_group, most
-        self.batch, self.watch = Batch(), Watch()
+        self.batch, self.monitor = Batch(), Monitor()
         self._trials, self._own, self._later = Trials(), OwnPasses(), LaterPasses()
-        self._compared: set[str] = set()  # with the loss, for how each reads the logits
         self._failed = False
         self._weights: Weights | None = None
 
@@ -101,13 +99,7 @@ class Gatherer:
         died = any(b.upstream is not None and b.gradient is None for b in self.batch.backwards)
         earlier = Batch() if self._failed or died else self.batch
         batch, added = self.add(earlier, constraints, weights, loss)
-        layouts = {}
-        for name in added.readings.keys() - self._compared if loss is not None else ():
-            self._compared.add(name)
-            source = added.readings[name].source
-            if loss is not None and (axis := mismatch(source, loss)) is not None:
-                layouts[name] = source.axis, axis
-        for text in diagnose.unheard(self.history, diagnose.of_micro_batch(layouts, self.watch)):
+        for text in self.history.new_warnings(self.monitor.check_micro_batch(added.readings, loss)):
             warnings.warn(text, ConstraintWarning, stacklevel=4)
         self.batch, self._failed = batch, False
         return added.loss
@@ -181,7 +173,7 @@ class Gatherer:
             backwards += (backward,)
             if ranks.count > 1:
                 graph.show_to_ddp(micro.loss)
-        self.watch.gathered(micro.readings, weights)
+        self.monitor.see_micro_batch(micro.readings, weights)
         batch = Batch(
             means=means,
             layout=weights.layout,
@@ -208,7 +200,7 @@ class Gatherer:
             self.check_layout(batch, weights)
             readings = read(constraints, calibrated=calibrated)
             graph.forgive_empty_means(readings)
-            readings, visits = admit.reduce_indexed(readings, batch.visits, tracks)
+            readings, visits = admit.reduce_indexed(readings, batch.visits, self.history.ledgers)
             if self.pricer.second_pass:
                 readings = admit.price_exact(readings, tracks)
             specs = {name: reading.spec for name, reading in readings.items()}

@@ -20,7 +20,7 @@ from ..._torch.weights import Group, Weights, is_trainable
 from ...constraint import Constraints
 from ...domains import Domain, _check_domain
 from ...evaluation._findings import Evaluation
-from ...queue import _Queues
+from ...queue import VirtualQueue
 from ...report import Report, _Result
 from ...solvers import AutogradSolver
 from ...solvers._problem import Solution, Solver, check_solver
@@ -58,7 +58,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         params: ParamsT,
         defaults: dict[str, Any],
         settings: dict[str, Any],
-        queue: _Queues,
+        queue: VirtualQueue,
         domain: Domain | None,
         solver: Solver | None,
         *,
@@ -70,7 +70,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         check_solver(solver)
         check_count("max_constraints", max_constraints)
         self._settings, self._domain, self._solver = settings, domain, solver or AutogradSolver()
-        self._history, self._pricer = History(queue), pricer or Pricer()
+        self._history, self._pricer = History(queue=queue), pricer or Pricer()
         self._gatherer = Gatherer(self._history, self._pricer, process_group, max_constraints)
         self._adopt(params, defaults)
         wanted = [p for group in self.param_groups for p in group["params"] if p.requires_grad]
@@ -80,7 +80,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
             weights.domain(domain)
 
     @property
-    def queue(self) -> _Queues:
+    def queue(self) -> VirtualQueue:
         """The virtual queues."""
         return self._history.queue
 
@@ -94,7 +94,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         They have the longest queues, so they have been broken most often of late. Mislabelled
         samples come first. Limits that cost nothing are left out, so there may be under `count`.
         """
-        ledgers = {name: t.ledger for name, t in self._history.tracks.items() if t.ledger}
+        ledgers = self._history.ledgers
         if name not in ledgers:
             raise ValueError(
                 f"constraint {name!r} has not been given with an index. These have: {list(ledgers)}"
@@ -240,7 +240,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
             call_loss=call_loss,
             solved=batch.solved(),
         )
-        self._gatherer.watch.stepping(weights, round.t, bool(linear.means))
+        self._gatherer.monitor.before_move(weights, round.t, bool(linear.means))
         try:
             return self._play(round, settled, plan)
         finally:
@@ -266,7 +266,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
                 weights.write(outcome.solution.point)
             learned = learned or self._learn(round, settled, plan, outcome, before)
             history, results, notes = learned
-            self._history.become(history, results)
+            self._history.commit(history, results)
             self._gatherer.discard()
             return notes
 
@@ -303,7 +303,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         self, round: Round, settled: Settled, plan: Plan | None, outcome: Outcome, before: Any
     ) -> tuple[History, dict[str, _Result], list[Warning]]:
         """The history after the move, each constraint's result, and the warnings."""
-        weights, watch, shared = round.weights, self._gatherer.watch, None
+        weights, monitor, shared = round.weights, self._gatherer.monitor, None
         tracked: dict[str, Sampled] = {}
         after = check_weights(round, outcome, plan.sketch if plan else None, self._mover)
         results = outcome.results(round.linear)
@@ -316,13 +316,13 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         history = self._history.after(settled.means, results, tracked, settled.visits, rate)
         history.shared, history.scaling, history.extra = shared, settled.scaling, outcome.extra
 
-        watch.stepped(weights, round.t, bool(round.linear.means))
-        found = [*diagnose.of_weights(watch, outcome.euclidean)]
+        found = {"metric": outcome.warning} if outcome.warning else {}
+        found |= monitor.after_move(weights, round.t, bool(round.linear.means))
         if plan:
-            found += diagnose.of_plan(plan, weights, self._pricer.second_pass, settled.cut)
+            found |= diagnose.check_pricing(plan, weights, self._pricer.second_pass, settled.cut)
         for name, mean in settled.means.items():
-            found += diagnose.of_constraint(history, name, mean.spec, results[name], watch)
-        notes: list[Warning] = [ConstraintWarning(t) for t in diagnose.unheard(history, found)]
+            found |= monitor.check_constraint(history, name, mean.spec, results[name])
+        notes: list[Warning] = [ConstraintWarning(text) for text in history.new_warnings(found)]
         if shortfall := outcome.solution.shortfall:
             notes.append(SolverWarning(f"P_t was not solved to tolerance: {shortfall}"))
         return history, results, notes
@@ -351,7 +351,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         """If it raises, nothing changes."""
         try:
             base, own = packing.unpack(state_dict)
-            history, algorithm = self._history.from_dict(own["history"]), own["algorithm"]
+            history, algorithm = self._history.parse(own["history"]), own["algorithm"]
             settings, pricer = own["settings"], self._pricer.with_options(own["pricing"])
         except (LookupError, TypeError, AttributeError, StopIteration) as error:
             raise ValueError(

@@ -34,7 +34,7 @@ class Settled(NamedTuple):
     gradient: np.ndarray  # of the loss and the terms, on the sketch: unscaled and unclipped
     term: Tensor | None  # the gradient that has yet to be added to `.grad`
     scaling: LossScale
-    visits: list[tuple[str, Visits]]
+    visits: tuple[tuple[str, Visits], ...]
     cut: float  # by clipping, in a step with an occasional constraint's term. Otherwise 1
 
 
@@ -133,7 +133,7 @@ def settle(
         gradient=gradient,
         term=term,
         scaling=scaling,
-        visits=visits,
+        visits=tuple(visits),
         cut=mixed / square if mixed > _NOTICED * square > 0 else 1.0,
     )
 
