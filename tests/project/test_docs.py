@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import os
 import pkgutil
 import re
@@ -70,6 +71,8 @@ def test_the_readmes_code_runs_from_a_wheel(tmp_path):
 
 
 def test_the_reference_names_everything_public():
-    reference = (ROOT / "docs/reference.md").read_text("utf-8")
-    modules = torch_coldq, torch_coldq.fairness, torch_coldq.rates, torch_coldq.budgets
-    assert [name for module in modules for name in module.__all__ if name not in reference] == []
+    prose = re.sub(r"```.*?```", "", (ROOT / "docs/reference.md").read_text("utf-8"), flags=re.S)
+    named = {word for span in re.findall(r"`[^`]+`", prose) for word in re.findall(r"\w+", span)}
+    exported = [getattr(torch_coldq, name) for name in torch_coldq.__all__]
+    modules = [torch_coldq, *filter(inspect.ismodule, exported)]
+    assert {name for module in modules for name in module.__all__} - named == set()
