@@ -50,12 +50,10 @@ class RECOO(RoundOptimizer):
 
     def _solve(self, round: Round) -> Outcome:
         t, linear, settings = round.t, round.linear, self._settings
-        gamma, eta = settings["gamma"] * t ** (0.5 + settings["epsilon"]), settings["eta"] * t**0.5
+        gamma = settings["gamma"] * t ** (0.5 + settings["epsilon"])
+        eta = settings["eta"] * t**0.5
         queues = np.maximum(self._history.queues(linear) + gamma * linear.violation, eta)
-        guess = self._history.multipliers(linear)
-        return Outcome(
-            round.descend(self._solver, round.rates(t**-0.5), gamma * queues, guess), queues
-        )
+        return Outcome(round.descend(round.step_sizes(t**-0.5), gamma * queues), queues)
 
 
 class Yi2021(RoundOptimizer):
@@ -87,9 +85,8 @@ class Yi2021(RoundOptimizer):
         linear, gamma = round.linear, self._settings["gamma"]
         queues = self._history.queues(linear) + gamma * linear.violation
         prices = gamma * (queues + gamma * linear.violation)
-        metric = round.rates(0.5 / self._settings["horizon"] ** 0.5)
-        guess = self._history.multipliers(linear)
-        return Outcome(round.descend(self._solver, metric, prices, guess), queues)
+        metric = round.step_sizes(0.5 / self._settings["horizon"] ** 0.5)
+        return Outcome(round.descend(metric, prices), queues)
 
 
 class Yi2023(RoundOptimizer):
@@ -118,7 +115,8 @@ class Yi2023(RoundOptimizer):
     def _solve(self, round: Round) -> Outcome:
         linear, decay = round.linear, round.t**-0.5
         beta, gamma = self._settings["beta"] * decay, self._settings["gamma"] * decay
-        queues, metric = self._history.queues(linear), round.rates(decay)
+        queues = self._history.queues(linear)
+        metric = round.step_sizes(decay)
         direction, multipliers = _subgradient(round, 1.0, queues)
         point = round.project(round.start - metric * direction, metric)
         excess = linear.violation
@@ -159,14 +157,15 @@ class SinhaVaze(RoundOptimizer):
     def _solve(self, round: Round) -> Outcome:
         linear, settings = round.linear, self._settings
         diameter, tradeoff = settings["diameter"], settings["tradeoff"]
-        a, lam = 1 / (2 * settings["lipschitz"] * diameter), 0.5 / settings["horizon"] ** 0.5
+        a = 1 / (2 * settings["lipschitz"] * diameter)
+        lam = 0.5 / settings["horizon"] ** 0.5
         queues = self._history.queues(linear) + a * linear.violation
         if lam * queues.max(initial=0) > 40:
             raise ValueError("exp(λQ) is about to overflow: lipschitz or diameter is far too small")
         direction, multipliers = _subgradient(round, tradeoff, lam * np.exp(lam * queues))
         square = a**2 * float(round.ranks.over_shards(direction.square().sum()))
         squares = self._history.extra.get("squares", 0.0) + square
-        metric = round.rates(a * diameter / math.sqrt(2 * squares) if squares else 0.0)
+        metric = round.step_sizes(a * diameter / math.sqrt(2 * squares) if squares else 0.0)
         point = round.project(round.start - metric * direction, metric)
         solution = Solution(point, multipliers / tradeoff, linear.values)
         return Outcome(solution, queues, extra={"squares": squares})

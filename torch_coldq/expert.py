@@ -13,12 +13,14 @@ from ._core.checks import check_count, check_number
 from ._torch.weights import Weights
 from .domains import Domain
 from .optimizer._solving.round import Outcome, Round
-from .optimizer._step.batch import Batch
+from .optimizer._step.gather import StepInputs
 from .optimizer._step.optimizer import RoundOptimizer
 from .queue import DoublyBoundedQueue
 from .solvers._problem import Solution, Solver
 
 __all__ = ["COLDQExpertOptimizer"]
+
+_NEEDS_CLOSURES = "COLDQExpertOptimizer needs closures: call step(closure, constraints)"
 
 
 class COLDQExpertOptimizer(RoundOptimizer):
@@ -76,19 +78,20 @@ class COLDQExpertOptimizer(RoundOptimizer):
 
     def observe(self, constraints: Any) -> NoReturn:
         """Not available: every expert needs the constraints at its own point."""
-        raise TypeError("COLDQExpertOptimizer needs closures: call step(closure, constraints)")
+        raise TypeError(_NEEDS_CLOSURES)
 
     def constrain(self, loss: Tensor, constraints: Any) -> NoReturn:
-        """Not available either."""
-        self.observe(constraints)
+        """Not available: every expert needs the constraints at its own point."""
+        raise TypeError(_NEEDS_CLOSURES)
 
-    def _check_step(self, batch: Batch, weights: Weights) -> None:
-        super()._check_step(batch, weights)
-        for name, mean in batch.means.items():
-            if mean.spec.sampled:
-                raise ValueError(f"constraint {name!r} is sampled, which needs COLDQOptimizer")
+    def _check_step(self, inputs: StepInputs, weights: Weights) -> None:
+        super()._check_step(inputs, weights)
+        if inputs.sampled:
+            name = next(iter(inputs.sampled))
+            raise ValueError(f"constraint {name!r} is sampled, which needs COLDQOptimizer")
 
     def _log_weights(self) -> np.ndarray:
+        """log w_t, which starts as in line 1."""
         if "log_weights" in self._history.extra:
             return np.array(self._history.extra["log_weights"])
         count = math.floor(math.log2(1 + self._settings["horizon"]) / 2) + 1
@@ -97,33 +100,36 @@ class COLDQExpertOptimizer(RoundOptimizer):
 
     def _solve(self, round: Round) -> Outcome:
         if round.call_loss is None:
-            self.observe(None)
-        horizon, weights, linear = self._settings["horizon"], round.weights, round.linear
-        eta, gamma = horizon**-1.5, self._settings["epsilon"] * horizon**1.5
+            raise TypeError(_NEEDS_CLOSURES)
+        weights, state = round.weights, self._history.extra
+        horizon = self._settings["horizon"]
+        eta = horizon**-1.5
+        gamma = self._settings["epsilon"] * horizon**1.5
         log_weights = self._log_weights()
-        points = round.start.expand(len(log_weights), -1)
-        if self._history.extra.get("layout") == weights.layout:  # else all start from x_t
-            points = self._history.extra["points"].to(round.start)
+        if state.get("layout") == weights.layout:
+            points = state["points"].to(round.start)
+        else:  # In the first round, or once other parameters are trained, all start from x_t.
+            points = round.start.expand(len(log_weights), -1)
 
-        # Line 6, in logarithms so that no weight underflows for good.
+        # Line 6 updates the weights, here in logarithms so that none underflows for good.
         losses = to_host(inner(points - round.start, weights.gradient()[None])[:, 0])
         log_weights = log_weights - losses / horizon**0.5
         log_weights -= np.logaddexp.reduce(log_weights)
 
-        # Lines 5 and 2, for each expert.
-        queues, guess = self._history.queues(linear, len(points)), self._history.multipliers(linear)
-        solutions, stuck = [], np.ones(len(guess), dtype=bool)
+        # Lines 5 and 2 update each expert's queues and point.
+        queues = self._history.queues(round.linear, len(points))
+        saturated = np.ones(len(round.linear.values), dtype=bool)
+        solutions = []
         with weights.gradients_replaced([None] * len(weights.params)):
             for m, point in enumerate(points):
                 own = round.moved_to(point)
                 queue = DoublyBoundedQueue._advance(queues[:, m], own.linear.violation, eta, gamma)
-                solutions.append(
-                    own.descend(self._solver, own.rates(2**m / round.t**0.5), queue, guess)
-                )
+                solution = own.descend(own.step_sizes(2**m / round.t**0.5), queue)
                 queues[:, m] = queue
-                stuck &= own.stuck(solutions[-1], queue)
+                saturated &= own.saturated(solution, queue)
+                solutions.append(solution)
 
-        # Line 3. The mean lies in X, and projecting only removes its rounding.
+        # Line 3 takes their mean. That lies in X, and projecting only removes its rounding.
         mixture = np.exp(log_weights)
         points = torch.stack([s.point for s in solutions if s.point is not None])
         mean = Solution(
@@ -133,4 +139,4 @@ class COLDQExpertOptimizer(RoundOptimizer):
             max(solution.shortfall for solution in solutions),
         )
         extra = {"points": points, "log_weights": log_weights.tolist(), "layout": weights.layout}
-        return Outcome(mean, queues, stuck, extra)
+        return Outcome(mean, queues, saturated, extra)

@@ -7,20 +7,14 @@ import numpy as np
 import torch
 from torch.optim.optimizer import ParamsT
 
-from .._core.arrays import tightening
 from .._core.checks import check_count, check_number
 from ..domains import Domain
 from ..queue import DoublyBoundedQueue
-from ..solvers import AutogradSolver
-from ..solvers._problem import Solution, Solver
+from ..solvers._problem import Solver
 from ._pricing.easing import LONGEST, Pace
 from ._pricing.metric import is_proportional
 from ._pricing.plan import MARGIN
 from ._pricing.pricer import REUSE, Pricer
-from ._solving.correction import correct
-from ._solving.integral import Integral
-from ._solving.linearisation import Linearisation
-from ._solving.metric import is_adaptive, is_known
 from ._solving.round import Outcome, Round
 from ._step.optimizer import RoundOptimizer
 from ._step.wrapper import Wrapper, as_base
@@ -135,80 +129,40 @@ class COLDQOptimizer(RoundOptimizer):
         return _Wrapped(optimizer, **options)
 
     def _solve(self, round: Round) -> Outcome:
-        queues, guess = self._next_queues(round), self._history.multipliers(round.linear)
+        # Line 4 updates the queues with the constraints that line 3 observed at x_t.
+        queues = self._next_queues(round)
+        # Line 2 then solves P_{t+1}, in which each group's step size is 1 / (2 α_t).
         groups = [block.group for block in round.weights.blocks]
-        metric = round.weights.spread([float(g["lr"]) / round.t ** g["power"] for g in groups])
-        solution = round.descend(self._solver, metric, queues, guess)
-        return Outcome(solution, queues, round.stuck(solution, queues))
+        step_sizes = [float(group["lr"]) / round.t ** group["power"] for group in groups]
+        solution = round.descend(round.weights.spread(step_sizes), queues)
+        return Outcome(solution, queues, round.saturated(solution, queues))
 
     def _next_queues(self, round: Round) -> np.ndarray:
+        """Equation (8), with η = 1/T and γ = εT by default. Without a horizon, t² stands for T."""
         settings = self._settings
-        span = settings["horizon"] or round.t**2
-        eta, gamma = settings["eta"] or 1 / span, settings["gamma"] or settings["epsilon"] * span
-        before = self._history.queues(round.linear)
-        return DoublyBoundedQueue._advance(before, round.linear.violation, eta, gamma)
+        horizon = settings["horizon"] or round.t**2
+        eta = settings["eta"] or 1 / horizon
+        gamma = settings["gamma"] or settings["epsilon"] * horizon
+        queues = self._history.queues(round.linear)
+        return DoublyBoundedQueue._advance(queues, round.linear.violation, eta, gamma)
 
 
 class _Wrapped(Wrapper, COLDQOptimizer):
     """Algorithm 1 with a torch optimizer taking the gradient step, and setting the metric."""
 
     def __init__(self, base: Any, **options: Any) -> None:
-        self._base, self._mover = as_base(base)
+        self._base, self._base_name = as_base(base)
         if options.keys() & {"lr", "power"}:
             raise TypeError("wrap takes no lr or power: set them on the optimizer or its scheduler")
         super().__init__([], **options)
-        self._algorithm = f"COLDQOptimizer.wrap({self._mover})"
+        self._algorithm = f"COLDQOptimizer.wrap({self._base_name})"
         self._pricer.proportional = any(map(is_proportional, self._bases()))
         if not (self._settings["horizon"] or self._settings["gamma"]):
             self._pricer.pace = self._pricer.pace._replace(longest=LONGEST)
-        if "coldq" in self.param_groups[0]:  # one of our checkpoints was loaded into the base
+        if "coldq" in self.param_groups[0]:  # One of our checkpoints was loaded into the base.
             self.load_state_dict(self._base.state_dict())
 
-    def _needs_point(self, linear: Linearisation, domain: Domain | None) -> bool:
-        return bool(linear.means) or domain is not None
-
     def _solve(self, round: Round) -> Outcome:
-        if not self._needs_point(round.linear, round.domain):
-            self._step_base(round)
-            nothing = round.linear.values
-            return Outcome(Solution(None, nothing, nothing), nothing, extra=self._history.extra)
-        integral = Integral.read(self._history.extra.get("integral", {}), round.linear)
-        with round.priced(integral.prices):
-            self._step_base(round)
-        queues, guess = self._next_queues(round), self._history.multipliers(round.linear)
-        far, allowed = self._better_priced(round), queues.copy()
-        for name in far:
-            allowed[:, round.linear.spans[name]] = 0
-        outcome = correct(self._base, round, self._solver, allowed, guess - integral.prices)
-        outcome.queues, outcome.far = queues, far
-        if not is_known(self._base):
-            name = f"{self._mover} together" if len(self._bases()) > 1 else self._mover
-            outcome.warning = (
-                f"under {name}, exact constraints and domains are enforced by Euclidean "
-                "corrections, and training may not settle at the constrained optimum. Wrap a "
-                "single SGD, Adam, AdamW, RMSprop or Adagrad, with parameter groups if their "
-                "settings differ"
-            )
-        if is_adaptive(self._base) and not round.curved:
-            outcome.extra["integral"] = integral.advance(round.linear, outcome)
-        outcome.solution.multipliers = outcome.solution.multipliers + integral.prices
-        return outcome
-
-    def _better_priced(self, round: Round) -> list[str]:
-        """The exact constraints that are to be priced, as sampled ones are, and not corrected.
-
-        A correction trusts the tangent, and pushes as hard as that calls for. That overshoots a
-        limit which starts far off, and misjudges a figure that is measured or straight-through.
-        """
-        pace, names = self._pricer.pace, []
-        if pace.at_once or not self._pricer.second_pass or type(self._solver) is not AutogradSolver:
-            return []
-        for name, mean in round.linear.means.items():
-            track = self._history.tracks.get(name)
-            if track is None or tightening(track.limits, mean.spec.limits).any():
-                unsuited = pace.is_far(round.steps_away(name))
-            else:
-                unsuited = round.domain is None and track.ignored_its_first_correction(mean)
-            if unsuited or not mean.spec.smooth:
-                names.append(name)
-        return names
+        if self._needs_point(round.linear, round.domain):
+            return self._corrected_step(round, self._next_queues(round))
+        return self._base_step_only(round)

@@ -14,13 +14,20 @@ from ...constraint import Constraints
 
 
 class Closure(NamedTuple):
+    """The user's function of constraints, and what is needed to differentiate its results.
+
+    Attributes:
+        curved: The exact constraints whose true values it gives.
+        eps: The relative precision of those values.
+    """
+
     call: Callable[[], Constraints]
-    curved: list[str]  # the exact constraints whose true value it gives
-    eps: float  # how precisely
+    curved: list[str]
+    eps: float
     passes: Passes
 
     def read(self, expected: dict[str, Mean]) -> dict[str, Reading]:
-        """These constraints at the present weights."""
+        """Call the closure at the present weights, and read the `expected` constraints."""
         with self.passes.ranks.together():
             given = self.call()
             try:
@@ -37,12 +44,12 @@ class Closure(NamedTuple):
                     )
         return {name: readings[name] for name in expected}
 
-    def means(self, readings: dict[str, Reading], rows: bool) -> dict[str, Mean]:
-        """Their figures over all the ranks, and if asked for, their rows."""
+    def means(self, readings: dict[str, Reading], with_rows: bool) -> dict[str, Mean]:
+        """The readings' figures over all the ranks, and if asked for, their gradients."""
         weights, ranks = self.passes.weights, self.passes.ranks
-        wanted = {name: list(range(reading.spec.rows * rows)) for name, reading in readings.items()}
+        wanted = {n: list(range(r.spec.rows)) if with_rows else [] for n, r in readings.items()}
         found: dict[str, dict[int, RowGradient]] = {name: {} for name in readings}
-        if rows:
+        if with_rows:
             with ranks.together():
                 graph.forgive_empty_means(readings)
                 found = self.passes.rows(readings, wanted, weights.flatten)
@@ -53,7 +60,7 @@ class Closure(NamedTuple):
 def precision(
     weights: Weights, readings: dict[str, Reading], autocast: torch.dtype | None
 ) -> float:
-    """The coarsest rounding between the weights and these values."""
+    """The machine epsilon of the coarsest dtype on the way from the weights to these values."""
     dtypes = weights.dtypes | {reading.value.dtype for reading in readings.values()}
     if autocast is not None and weights.dtype != torch.float64:
         dtypes.add(autocast)

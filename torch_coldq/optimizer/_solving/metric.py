@@ -35,7 +35,7 @@ def _adagrad(group: Group, state: State, steps: float) -> tuple[Tensor, float]:
     return state["sum"], 1 + max(steps - 1, 0) * group["lr_decay"]
 
 
-# Each gives (v, k), where the base divides the gradient by k√v + eps.
+# Each function returns (v, k), where the base divides the gradient by k√v + eps.
 _ADAPTIVE: dict[type, Callable[[Group, State, float], tuple[Tensor, float]]] = {
     optim.Adam: _adam,
     optim.AdamW: _adam,
@@ -58,14 +58,14 @@ def base_metric(
     """W, and Σ lr²/W: the squared length, in that metric, of moving every weight by lr.
 
     Args:
-        push: A gradient that the base does not see. A weight that the loss hardly reaches gets
-            a step size with which this moves it by lr at most. It is written over.
+        push: The constraints' gradient, which the base does not see. A weight that the loss hardly
+            reaches gets a step size with which this moves it by lr at most. It is written over.
     """
     blocks = weights.blocks
     if any(block.group.get("lr") is None for block in blocks):
         raise ValueError("exact constraints and domains need the base optimizer to have an lr")
     rates = [float(block.group["lr"]) for block in blocks]
-    gains = [_gain(block.group) if is_known(base) else 1.0 for block in blocks]
+    gains = [_momentum_gain(block.group) if is_known(base) else 1.0 for block in blocks]
     sizes = [sum(param.numel() for param in block.params) for block in blocks]
     if not is_adaptive(base):
         metric = weights.spread([rate * gain for rate, gain in zip(rates, gains, strict=True)])
@@ -99,7 +99,7 @@ def _divisors(base: optim.Optimizer, weights: Weights) -> Tensor:
     return roots
 
 
-def _gain(group: Group) -> float:
+def _momentum_gain(group: Group) -> float:
     """How much heavy-ball momentum lengthens a steady step."""
     momentum = group.get("momentum", 0)
     return (1 - group.get("dampening", 0)) / (1 - momentum) if 0 < momentum < 1 else 1.0

@@ -15,36 +15,45 @@ def reduce_indexed(
     in_step: tuple[tuple[str, Visits], ...],
     ledgers: dict[str, Ledger],
 ) -> tuple[dict[str, Reading], tuple[tuple[str, Visits], ...]]:
-    """With each indexed constraint as one sampled entry, and the limits that those visit."""
+    """Replace each indexed constraint by one sampled entry. Also returns the limits visited.
+
+    Args:
+        in_step: The visits of this step's earlier micro-batches.
+    """
     counts = {name: len(ledger.queues) for name, ledger in ledgers.items()}
-    for name, count in (counts | {name: visits.total for name, visits in in_step}).items():
-        if name in readings and (now := (readings[name].indexed or (None, None))[1]) != count:
+    counts |= {name: visits.total for name, visits in in_step}
+    for name, count in counts.items():
+        if name not in readings:
+            continue
+        _, new_count = readings[name].indexed or (None, None)
+        if new_count != count:
             raise ValueError(
-                f"constraint {name!r}: its count changed from {count} to {now}. Give the most "
-                "limits that it will ever have, or use a new name"
+                f"constraint {name!r}: its count changed from {count} to {new_count}. Give the "
+                "most limits that it will ever have, or use a new name"
             )
-    visits, reduced = {}, {}
+    visits, reduced = {}, dict(readings)
     for name, reading in readings.items():
-        if reading.indexed and reading.indexed[1] > MOST:
+        if not reading.indexed:
+            continue
+        _, count = reading.indexed
+        if count > MOST:
             raise ValueError(
-                f"constraint {name!r}: count={reading.indexed[1]} is too large, since each limit "
+                f"constraint {name!r}: count={count} is too large, since each limit "
                 "takes 12 bytes. Number the limits from 0, in place of hashed ids"
             )
-        if reading.indexed:
-            ledger = ledgers.get(name) or Ledger.of(0)
-            visits[name] = ledger.priced(reading)
-            reduced[name] = as_one(reading, visits[name], ledger.floor)
-    return readings | reduced, tuple(visits.items())
+        ledger = ledgers.get(name) or Ledger.of(0)
+        visits[name] = ledger.priced(reading)
+        reduced[name] = as_one(reading, visits[name], ledger.floor)
+    return reduced, tuple(visits.items())
 
 
-def price_exact(readings: dict[str, Reading], tracks: dict[str, Track]) -> dict[str, Reading]:
-    """With the exact constraints that are being priced marked as sampled ones."""
-    return {
-        name: reading._replace(spec=reading.spec._replace(sampled=True, exact=True))
-        if name in tracks and tracks[name].priced and not reading.spec.sampled
-        else reading
-        for name, reading in readings.items()
-    }
+def mark_priced(readings: dict[str, Reading], tracks: dict[str, Track]) -> dict[str, Reading]:
+    """Mark the exact constraints that are being priced as sampled ones."""
+    marked = dict(readings)
+    for name, reading in readings.items():
+        if name in tracks and tracks[name].priced and not reading.spec.sampled:
+            marked[name] = reading._replace(spec=reading.spec._replace(sampled=True, exact=True))
+    return marked
 
 
 def check_specs(
@@ -68,10 +77,11 @@ def check_specs(
                 )
         if (earlier.sampled, earlier.rows) != (spec.sampled, spec.rows):
             raise ValueError(f"constraint {name!r}: its kind changed between micro-batches")
-    if (count := sum(spec.size for spec in known.values())) > max_constraints:
+    count = sum(spec.size for spec in known.values())
+    if count > max_constraints:
+        largest = max(known, key=lambda name: known[name].size)
         raise ValueError(
-            f"{count} constraint entries, most of them in "
-            f"{max(known, key=lambda name: known[name].size)!r}, exceed max_constraints="
+            f"{count} constraint entries, most of them in {largest!r}, exceed max_constraints="
             f"{max_constraints}. Each step solves for them all together: combine them, "
             "put a numeric attribute in bins, choose some classes, "
             "give an index and a count for a limit on each sample, use a Box for bounds on "
@@ -92,15 +102,15 @@ def check_one_pass(readings: dict[str, Reading], loss: Tensor | None) -> None:
             )
 
 
-def kind(spec: Spec) -> tuple[object, ...]:
+def signature(spec: Spec) -> tuple[object, ...]:
     """What the ranks must agree on."""
     return spec.shape, spec.rows, spec.limits.tolist(), spec.sampled, spec.smooth, spec.names
 
 
 def reconcile(
-    specs: dict[str, Spec], own: list[Graph], ranks: Ranks
+    specs: dict[str, Spec], own_graphs: list[Graph], ranks: Ranks
 ) -> tuple[dict[str, Spec], list[Graph]]:
-    """Every rank's constraints, and the graphs that are their own wherever they were seen."""
+    """All the ranks' constraints, and the graphs that are apart from the loss's on every rank."""
     if ranks.sharded:
         raise ValueError(
             "with FSDP2 every rank must give the same constraints in the same order, each from "
@@ -108,14 +118,17 @@ def reconcile(
             f"{list(specs)}"
         )
     union: dict[str, Spec] = {}
-    everyone = ranks.gather((specs, own))
+    everyone = ranks.gather((specs, own_graphs))
     for theirs, _ in everyone:
         for name, spec in theirs.items():
-            if kind(union.setdefault(name, spec)) != kind(spec):
+            if signature(union.setdefault(name, spec)) != signature(spec):
                 raise ValueError(
                     f"constraint {name!r}: its shape, limits or kind differ between ranks. Give "
-                    "each the same count, if it has one. Move "
-                    "whatever depends on the batch from the limits into the value"
+                    "each the same count, if it has one. Move whatever depends on the batch from "
+                    "the limits into the value"
                 )
-    graphs = sorted({names for _, graphs in everyone for names in graphs})
-    return union, [g for g in graphs if all(g in o or s.keys().isdisjoint(g) for s, o in everyone)]
+    graphs = {names for _, their_graphs in everyone for names in their_graphs}
+    for their_specs, their_graphs in everyone:
+        # A rank that has none of a graph's constraints has no say.
+        graphs = {g for g in graphs if g in their_graphs or their_specs.keys().isdisjoint(g)}
+    return union, sorted(graphs)

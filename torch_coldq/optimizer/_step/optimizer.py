@@ -1,22 +1,36 @@
-"""What all the optimizers share: taking constraints, stepping all or nothing, and saving."""
+"""What all the optimizers share: taking constraints, stepping all or nothing, and saving.
+
+`constrain` and `observe` hand each micro-batch to the `Gatherer`, which adds it to the step's
+`StepInputs`. Then `step` does this:
+
+1. `check_and_pool` checks the gradients, and pools the inputs over the ranks.
+2. The algorithm's `_solve` turns a `Round` into an `Outcome`, and the weights move.
+3. A copy of the `History` takes in the results, and the `Monitor` looks for trouble.
+4. That copy is committed. On an error before then, the move is undone.
+"""
 
 import math
+import signal
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from ..._core.arrays import LARGEST, fetch
 from ..._core.checks import ConstraintWarning, SolverWarning, check_count, check_number
 from ..._core.reading import DEFAULT_NAME
+from ..._core.signals import holding
 from ..._torch.protocols import ScalerAware, Scaling
+from ..._torch.ranks import Ranks
 from ..._torch.replay import Replay, full_precision
 from ..._torch.threads import one_blas_thread
-from ..._torch.weights import Group, Weights, is_trainable
+from ..._torch.weights import Group, Weights, is_trainable, not_finite
 from ...constraint import Constraints
 from ...domains import Domain, _check_domain
 from ...evaluation._findings import Evaluation
@@ -29,29 +43,32 @@ from .._pricing.calibration import CONFIDENCE
 from .._pricing.plan import Plan
 from .._pricing.pricer import Pricer, guarded
 from .._pricing.sampled import Sampled
+from .._pricing.sketch import Sketch
 from .._solving.linearisation import Linearisation
 from .._solving.round import Outcome, Round
-from . import diagnose, undo
-from .batch import Batch, Gatherer
+from . import undo
+from .diagnose import check_pricing
+from .gather import Gatherer, StepInputs
 from .held_out import calibrate
 from .history import History
-from .settle import Settled, check_weights, position, settle, with_closure
+from .pooling import check_and_pool
 
+# This stands for x_t in a round that does not need the weights as one vector.
 _NO_POINT = torch.empty(0, device="cpu")
 
 
 class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
-    """A subclass supplies `_solve`: one round of its algorithm, which stores nothing itself.
+    """A subclass supplies `_solve`, which plays one round of its algorithm and stores nothing.
 
-    It sees the exact constraints. The sampled ones are in its gradients already, at their prices.
+    `_solve` sees only the exact constraints. The sampled ones' terms are already in the gradients.
 
     No method assigns to `self` after construction. Lightning calls them on a proxy, where the
     assignment would be lost, so all that changes lives in the gatherer, history and pricer.
     """
 
-    _algorithm: str  # the name in checkpoints
-    _mover = "the optimizer"  # the name in errors
-    _replays_loss = False
+    _algorithm: str  # Checkpoints are marked with this name.
+    _base_name = "the optimizer"  # Errors give this name to whatever takes the gradient step.
+    _replays_loss = False  # If this is set, `_solve` may call the loss's closure again.
 
     def __init__(
         self,
@@ -69,12 +86,16 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         _check_domain(domain)
         check_solver(solver)
         check_count("max_constraints", max_constraints)
-        self._settings, self._domain, self._solver = settings, domain, solver or AutogradSolver()
-        self._history, self._pricer = History(queue=queue), pricer or Pricer()
+        self._settings = settings
+        self._domain = domain
+        self._solver = solver or AutogradSolver()
+        self._history = History(queue=queue)
+        self._pricer = pricer or Pricer()
         self._gatherer = Gatherer(self._history, self._pricer, process_group, max_constraints)
-        self._adopt(params, defaults)
-        wanted = [p for group in self.param_groups for p in group["params"] if p.requires_grad]
-        if wanted and all(map(is_trainable, wanted)):
+        self._init_torch_optimizer(params, defaults)
+        # Refuse a bad domain or too large a model now, unless a lazy module has no shapes yet.
+        trained = [p for group in self.param_groups for p in group["params"] if p.requires_grad]
+        if trained and all(map(is_trainable, trained)):
             weights = Weights(self.param_groups)
             self._solver._check_size(weights.size)
             weights.domain(domain)
@@ -89,7 +110,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         return self._history.report()
 
     def costliest(self, name: str = DEFAULT_NAME, count: int = 10) -> Tensor:
-        """The indices of an indexed constraint's dearest limits, the dearest first.
+        """The indices of an indexed constraint's costliest limits, the costliest first.
 
         They have the longest queues, so they have been broken most often of late. Mislabelled
         samples come first. Limits that cost nothing are left out, so there may be under `count`.
@@ -102,7 +123,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         return ledgers[name].costliest(check_count("count", count))
 
     def _expect_steps(self, steps: float) -> None:
-        """A trainer tells it the length of the whole run, which sets how long easing takes."""
+        """A trainer calls this with the length of the run, which sets how long easing takes."""
         if 0 < steps < math.inf:
             self._pricer.pace = self._pricer.pace.for_run(steps)
 
@@ -126,15 +147,13 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
             A tensor equal to `loss`.
         """
         if not (isinstance(loss, Tensor) and loss.is_floating_point() and loss.numel() == 1):
-            got = (
-                f"{loss.dtype} of shape {tuple(loss.shape)}"
-                if isinstance(loss, Tensor)
-                else type(loss).__name__
-            )
+            got = type(loss).__name__
+            if isinstance(loss, Tensor):
+                got = f"{loss.dtype} of shape {tuple(loss.shape)}"
             raise TypeError(
                 f"constrain takes the loss first, as a tensor with one number, got {got}"
             )
-        return self._gatherer.take(constraints, self._gatherer.weights(self.param_groups), loss)
+        return self._gatherer.add(constraints, self._gatherer.weights(self.param_groups), loss)
 
     @torch.compiler.disable
     def observe(self, constraints: Constraints) -> None:
@@ -146,7 +165,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         Args:
             constraints: A tensor (meaning ≤ 0), a `Constraint`, or a dict of them by name.
         """
-        self._gatherer.take(constraints, self._gatherer.weights(self.param_groups))
+        self._gatherer.add(constraints, self._gatherer.weights(self.param_groups))
 
     def calibrate(self, evaluation: Evaluation, *, confidence: float = CONFIDENCE) -> None:
         """From now on, aim these sampled limits so that they hold on data like the held-out data.
@@ -159,7 +178,8 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
                 errors are used: the limits are those given in training.
             confidence: The chance that all its limits hold for the final model, on new data.
         """
-        ranks = self._gatherer.ranks(weights := self._gatherer.weights(self.param_groups))
+        weights = self._gatherer.weights(self.param_groups)
+        ranks = self._gatherer.ranks(weights)
         for message in calibrate(evaluation, confidence, self._history, weights, ranks):
             warnings.warn(message, ConstraintWarning, stacklevel=2)
 
@@ -188,7 +208,8 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
                 )
             if scaler and scaler.overflow:
                 return None
-            replay, loss, call_loss = Replay(self.param_groups), None, None
+            replay = Replay(self.param_groups)
+            loss = call_loss = None
             if constraints is not None and not callable(constraints):
                 self.observe(constraints)
                 constraints = None
@@ -198,9 +219,9 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
                 with torch.enable_grad():
                     loss = closure()
             with torch.no_grad(), full_precision(replay.device), one_blas_thread():
-                notes = self._step(constraints, call_loss, replay, scaler)
-        for note in notes:
-            warnings.warn(note, stacklevel=4)
+                step_warnings = self._step(constraints, call_loss, replay, scaler)
+        for warning in step_warnings:
+            warnings.warn(warning, stacklevel=4)
         return loss
 
     def _step(
@@ -210,25 +231,25 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         replay: Replay,
         scaler: Scaling | None,
     ) -> list[Warning]:
-        """Gather, check, solve, track, and only then store. Returns the step's warnings."""
-        weights, history = self._gatherer.weights(self.param_groups), self._history
+        """Set up the round, and play it. Returns the step's warnings."""
+        history = self._history
+        weights = self._gatherer.weights(self.param_groups)
         ranks = self._gatherer.ranks(weights)
         if ranks.sharded and (constraints or call_loss or type(self._solver) is not AutogradSolver):
             raise ValueError(
                 "FSDP2 works with observe() or constrain(), and AutogradSolver: it cannot evaluate "
                 "closures at trial points, or gather the model for CVXPY"
             )
-        batch, closure = with_closure(self._gatherer, constraints, replay, weights)
-        batch = self._gatherer.planned(batch, weights)
-        settled = settle(batch, history.scaling, scaler, weights, ranks, self._check_step)
-        if not batch.means and all(group.get("lr") == 0 for group in self.param_groups):
-            self._idle()  # distributed checkpointing steps so, to create the state
+        inputs, closure = self._gatherer.complete(constraints, replay, weights)
+        inputs = check_and_pool(inputs, history.scaling, scaler, weights, ranks, self._check_step)
+        if not inputs.means and all(group.get("lr") == 0 for group in self.param_groups):
+            self._create_state()
             return []
+        if inputs.plan and inputs.plan.base.proportional:
+            inputs = inputs._replace(plan=guarded(inputs.plan, inputs.sampled, inputs.gradient))
 
-        plan = batch.plan
-        if plan and plan.base.proportional:
-            plan = guarded(plan, settled.sampled, settled.gradient)
-        linear, domain = Linearisation(settled.exact, ranks), weights.domain(self._domain)
+        linear = Linearisation(inputs.exact, ranks)
+        domain = weights.domain(self._domain)
         round = Round(
             t=history.rounds + 1,
             weights=weights,
@@ -236,60 +257,68 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
             start=weights.read() if self._needs_point(linear, domain) else _NO_POINT,
             domain=domain,
             linear=linear,
+            solver=self._solver,
+            last_multipliers=history.multipliers(linear),
             closure=closure,
             call_loss=call_loss,
-            solved=batch.solved(),
+            exact_mask=inputs.exact_mask(),
         )
         self._gatherer.monitor.before_move(weights, round.t, bool(linear.means))
         try:
-            return self._play(round, settled, plan)
+            return self._play(round, inputs)
         finally:
             replay.restore_buffers()
 
-    def _play(self, round: Round, settled: Settled, plan: Plan | None) -> list[Warning]:
-        """Move the weights and store the new history, or do neither.
+    def _play(self, round: Round, inputs: StepInputs) -> list[Warning]:
+        """Move the weights and commit the new history, or do neither.
 
-        An error undoes the move. A base's own state is not copied in a usual step, so once that
-        has stepped, an interrupt waits for the rest: each part is done once, or can be done again.
+        An error undoes the move. A usual step takes no copy of the base optimizer's state, so once
+        the base has stepped, a KeyboardInterrupt cannot undo it. The step is then finished first.
         """
-        weights, before = round.weights, plan and position(plan, round.weights, round.ranks)
+        weights = round.weights
+        before = inputs.plan and _sketched_weights(inputs.plan, weights, round.ranks)
         if round.start is _NO_POINT:
             undo_move = undo.keep_weights(weights)
         else:
             undo_move = partial(weights.write, round.start)
-        undo_base, outcome, learned = self._snapshot(round), None, None
+        undo_base = self._keep_base_state(round)
+        outcome = recorded = None
 
         def finish() -> list[Warning]:
-            nonlocal outcome, learned
-            outcome = outcome or self._move(round, settled, plan)
+            """This can resume after an interrupt. Each part runs once, or is safe to repeat."""
+            nonlocal outcome, recorded
+            outcome = outcome or self._move(round, inputs)
             if outcome.solution.point is not None:
                 weights.write(outcome.solution.point)
-            learned = learned or self._learn(round, settled, plan, outcome, before)
-            history, results, notes = learned
+            recorded = recorded or self._record(round, inputs, outcome, before)
+            history, results, step_warnings = recorded
             self._history.commit(history, results)
             self._gatherer.discard()
-            return notes
+            return step_warnings
 
-        with undo.holding_interrupts():
+        with holding([signal.SIGINT]):
             try:
                 return finish()
             except BaseException as error:
-                onward = learned or (round.stepped and not round.curved)
-                if onward and not isinstance(error, Exception):
+                too_late_to_undo = recorded or (round.base_has_stepped and not round.curved)
+                if too_late_to_undo and not isinstance(error, Exception):
                     finish()
                 else:
                     undo_move()
                     undo_base()
                 raise
 
-    def _move(self, round: Round, settled: Settled, plan: Plan | None) -> Outcome:
+    def _move(self, round: Round, inputs: StepInputs) -> Outcome:
         """Run the algorithm on the priced gradients, and check its point."""
-        weights, history = round.weights, self._history
-        if plan and plan.idle:  # the pass was spent on a row, so there is no gradient to follow
-            solution = Solution(None, history.multipliers(round.linear), round.linear.values)
+        weights, history, plan = round.weights, self._history, inputs.plan
+        if plan and plan.idle:  # The backward pass gave a row, so there is no gradient to follow.
+            solution = Solution(None, round.last_multipliers, round.linear.values)
             return Outcome(solution, history.queues(round.linear), extra=history.extra)
-        gradients = None if settled.term is None else weights.gradients_plus(settled.term)
-        if plan and (factor := plan.factor(settled.cut)) != 1:
+        gradients = None
+        if inputs.term_gradient is not None:
+            gradients = weights.gradients_plus(inputs.term_gradient)
+        factor = plan.factor(inputs.clip_ratio) if plan else 1
+        if factor != 1:
             gradients = gradients or [param.grad for param in weights.params]
             gradients = [g if g is None else g * factor for g in gradients]
         with nullcontext() if gradients is None else weights.gradients_replaced(gradients):
@@ -299,36 +328,61 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
                 weights.check_fits(outcome.solution.point)
         return outcome
 
-    def _learn(
-        self, round: Round, settled: Settled, plan: Plan | None, outcome: Outcome, before: Any
+    def _record(
+        self, round: Round, inputs: StepInputs, outcome: Outcome, before: Any
     ) -> tuple[History, dict[str, _Result], list[Warning]]:
-        """The history after the move, each constraint's result, and the warnings."""
-        weights, monitor, shared = round.weights, self._gatherer.monitor, None
-        tracked: dict[str, Sampled] = {}
-        after = check_weights(round, outcome, plan.sketch if plan else None, self._mover)
+        """The history after the move, each constraint's result, and the warnings.
+
+        Args:
+            before: The weights on the sketch before the move, if there is a plan.
+        """
+        weights, plan, monitor = round.weights, inputs.plan, self._gatherer.monitor
         results = outcome.results(round.linear)
-        if plan and after is not None:
-            tracked, shared, priced = self._pricer.update(
-                plan, settled.sampled, settled.gradient, before, after, weights
-            )
-            results |= priced
-        rate = max([1.0 if g.get("lr") is None else float(g["lr"]) for g in self.param_groups])
-        history = self._history.after(settled.means, results, tracked, settled.visits, rate)
-        history.shared, history.scaling, history.extra = shared, settled.scaling, outcome.extra
-
-        found = {"metric": outcome.warning} if outcome.warning else {}
-        found |= monitor.after_move(weights, round.t, bool(round.linear.means))
+        sampled: dict[str, Sampled] = {}
+        shared = None
         if plan:
-            found |= diagnose.check_pricing(plan, weights, self._pricer.second_pass, settled.cut)
-        for name, mean in settled.means.items():
-            found |= monitor.check_constraint(history, name, mean.spec, results[name])
-        notes: list[Warning] = [ConstraintWarning(text) for text in history.new_warnings(found)]
-        if shortfall := outcome.solution.shortfall:
-            notes.append(SolverWarning(f"P_t was not solved to tolerance: {shortfall}"))
-        return history, results, notes
+            after = self._check_weights(round, plan.sketch)
+            sampled, shared, priced_results = self._pricer.update(
+                plan, inputs.sampled, inputs.gradient, before, after, weights
+            )
+            results |= priced_results
+        elif outcome.solution.point is None:  # A point was checked before it was written.
+            self._check_weights(round, None)
+        lr = max(1.0 if g.get("lr") is None else float(g["lr"]) for g in self.param_groups)
+        history = self._history.after(inputs.means, results, sampled, inputs.visits, lr)
+        history.shared = shared
+        history.scaling = inputs.scaling
+        history.extra = outcome.extra
 
-    def _check_step(self, batch: Batch, weights: Weights) -> None:
-        self._gatherer.check_layout(batch, weights)
+        found = outcome.warnings | monitor.after_move(weights, round.t, bool(round.linear.means))
+        if plan:
+            found |= check_pricing(plan, weights, self._pricer.second_pass, inputs.clip_ratio)
+        for name, mean in inputs.means.items():
+            found |= monitor.check_constraint(history, name, mean.spec, results[name])
+        step_warnings: list[Warning] = list(map(ConstraintWarning, history.new_warnings(found)))
+        shortfall = outcome.solution.shortfall
+        if shortfall:
+            step_warnings.append(SolverWarning(f"P_t was not solved to tolerance: {shortfall}"))
+        return history, results, step_warnings
+
+    def _check_weights(self, round: Round, sketch: Sketch | None) -> np.ndarray:
+        """Raise unless the weights are finite. Returns those on the sketch, from the same wait."""
+        weights, ranks = round.weights, round.ranks
+        if sketch is None:
+            (norms,) = fetch([weights.norms(weights.params)])
+            sketched = np.zeros(0)
+        elif sketch.whole:
+            (sketched,) = fetch([sketch.take(weights.params)])
+            norms = abs(sketched)
+        else:
+            norms, sketched = fetch([weights.norms(weights.params), sketch.take(weights.params)])
+        with ranks.together(sketched) if ranks.sharded else nullcontext() as meeting:
+            if not norms.max() < LARGEST:
+                raise not_finite(f"{self._base_name}'s step")
+        return meeting.numbers if meeting else sketched
+
+    def _check_step(self, inputs: StepInputs, weights: Weights) -> None:
+        self._gatherer.check_layout(inputs, weights)
         for group in self.param_groups:
             check_group(group)
         if "coldq" in self.param_groups[0]:
@@ -351,21 +405,23 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         """If it raises, nothing changes."""
         try:
             base, own = packing.unpack(state_dict)
-            history, algorithm = self._history.parse(own["history"]), own["algorithm"]
-            settings, pricer = own["settings"], self._pricer.with_options(own["pricing"])
+            history = self._history.parse(own["history"])
+            algorithm, settings = own["algorithm"], own["settings"]
+            pricer = self._pricer.with_options(own["pricing"])
         except (LookupError, TypeError, AttributeError, StopIteration) as error:
             raise ValueError(
                 f"the state dict is damaged, so it was not loaded: {error!r}"
             ) from error
         if algorithm != self._algorithm:
             raise ValueError(f"the state dict was saved by {algorithm}, not by {self._algorithm}")
-        if all(type(one).__module__.startswith("torch.optim.") for one in self._bases()):
+        if all(map(is_from_torch, self._bases())):
             packing.check_shapes(base, self.param_groups)
         domains = [group.get("domain") for group in self.param_groups]
         restore = undo.keep_attributes(*self._bases(), self._history, self._history.queue)
-        with undo.holding_interrupts():
+        with holding([signal.SIGINT]):
             try:
-                for group, domain in zip(self._load_torch_state_dict(base), domains, strict=True):
+                self._load_torch_state_dict(base)
+                for group, domain in zip(self.param_groups, domains, strict=True):
                     if domain is not None:
                         group["domain"] = domain
                 self._history.load(history)
@@ -380,12 +436,12 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         # Like torch's own optimizers, a copy leaves hooks and a scheduler's patch behind.
         return {k: v for k, v in vars(self).items() if k != "step" and not k.endswith("_hooks")}
 
-    # What a subclass supplies, or may replace.
-
     def _solve(self, round: Round) -> Outcome:
         raise NotImplementedError
 
-    def _adopt(self, params: Any, defaults: dict[str, Any]) -> None:
+    # `Wrapper` overrides the methods below, since its base optimizer holds the groups and state.
+
+    def _init_torch_optimizer(self, params: Any, defaults: dict[str, Any]) -> None:
         super().__init__(params, defaults)
 
     def _needs_point(self, linear: Linearisation, domain: Domain | None) -> bool:
@@ -396,23 +452,35 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         """The optimizers that hold `state` and `param_groups`."""
         return [self]
 
-    def _snapshot(self, round: Round) -> undo.Undo:
+    def _keep_base_state(self, round: Round) -> undo.Undo:
         """A function that undoes what `_solve` may change, other than the weights."""
         return lambda: None
 
-    def _idle(self) -> None:
-        """A step with no constraints and no learning rate, which is no round."""
+    def _create_state(self) -> None:
+        """Distributed checkpointing creates the state by a step with lr=0, which is no round."""
 
     def _torch_state_dict(self) -> dict[str, Any]:
         return super().state_dict()
 
-    def _load_torch_state_dict(self, state_dict: dict[str, Any]) -> list[Group]:
+    def _load_torch_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
-        return self.param_groups
 
 
 def check_group(group: Group) -> None:
     _check_domain(group.get("domain"))
     for name in ("lr", "power"):
+        # A base optimizer may have lr=None, and work out its own. Only our groups have a power.
         if group.get(name) is not None or (name in group and "power" in group):
-            check_number(name, group[name], zero=True)  # a base may work out its own lr
+            check_number(name, group[name], zero=True)
+
+
+def is_from_torch(optimizer: torch.optim.Optimizer) -> bool:
+    return type(optimizer).__module__.startswith("torch.optim.")
+
+
+def _sketched_weights(plan: Plan, weights: Weights, ranks: Ranks) -> np.ndarray:
+    """The weights on the sketch, as the last step left them. They are read only if not known."""
+    if plan.placed:
+        return plan.shared.metric.position
+    (sketched,) = fetch([plan.sketch.take(weights.params)])
+    return ranks.sum(sketched) if ranks.sharded else sketched

@@ -1,23 +1,20 @@
-"""What makes a step or a load all or nothing: copies to go back to, and holding Ctrl-C."""
+"""Snapshots that make a step or a load all or nothing. Each returns a function that restores it."""
 
 import copy
-import signal
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..._core.signals import holding
 from ..._torch.weights import Weights, local
 
 Undo = Callable[[], None]
 
 
 def keep_weights(weights: Weights) -> Undo:
-    """Each copy is on its weight's own device, in its own dtype."""
+    """Copy the weights, each on its own device and in its own dtype."""
     params = weights.params if weights.mesh is None else list(map(local, weights.params))
     copies = [param.clone() for param in params]
 
@@ -30,11 +27,11 @@ def keep_weights(weights: Weights) -> Undo:
 
 
 def keep_state(bases: list[Optimizer]) -> Undo:
-    """Before they step, which writes into their state."""
-    tables: list[Any] = [
-        (base.state, {p: _copy(entry) for p, entry in base.state.items()}) for base in bases
-    ]
-    tables += [(group, dict(group)) for base in bases for group in base.param_groups]
+    """Copy these optimizers' state and groups, which their step writes into."""
+    tables: list[Any] = []
+    for base in bases:
+        tables.append((base.state, {param: _copy(entry) for param, entry in base.state.items()}))
+        tables += [(group, dict(group)) for group in base.param_groups]
 
     def undo() -> None:
         for table, kept in tables:
@@ -45,7 +42,7 @@ def keep_state(bases: list[Optimizer]) -> Undo:
 
 
 def keep_attributes(*holders: object) -> Undo:
-    """Before a load, which replaces what they hold and does not write into it."""
+    """Remember these objects' attributes. A load replaces them, so they need no copies."""
     pairs = [(vars(holder), dict(vars(holder))) for holder in holders]
 
     def undo() -> None:
@@ -53,11 +50,6 @@ def keep_attributes(*holders: object) -> Undo:
             attributes.update(kept)
 
     return undo
-
-
-def holding_interrupts() -> AbstractContextManager[None]:
-    """Ctrl-C takes effect when the block ends."""
-    return holding([signal.SIGINT])
 
 
 def _copy(state: Any) -> Any:
