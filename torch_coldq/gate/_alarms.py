@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ._feedback import Coverage
-from ._limits import Batch
+from ._feedback import LabelCoverage
+from ._limits import TabulatedBatch
 from ._state import Clock, State, budget_left
 
 _EVIDENCE = 100  # So many labels should have been of cases passed over, before a warning.
@@ -13,14 +13,16 @@ _WEIGHTED_EVIDENCE = 1000  # With weights, a few labels may stand for many cases
 _STARVED = 300  # A shut gate holds back this many of its usual actions before it says so.
 
 
-def selective_labels(batch: Batch, coverage: Coverage, weighted: bool) -> Iterator[tuple[str, str]]:
+def selective_labels(
+    batch: TabulatedBatch, coverage: LabelCoverage, weighted: bool
+) -> Iterator[tuple[str, str]]:
     entries, cases = batch.entries, batch.cases
     if cases.scores.shape[2] == 2 and coverage.lacks_noes(
         _WEIGHTED_EVIDENCE if weighted else _EVIDENCE
     ):
         # Precision is a ratio that a "no" adds nothing to, so it needs no other labels.
         counts_noes = entries.using(np.abs(cases.costs[:, :, 0]).sum((0, 1)) > 0)
-        for name in batch.outline.owners(entries.late & (~entries.ratio | counts_noes)):
+        for name in batch.outline.owners(entries.needs_labels & (~entries.is_ratio | counts_noes)):
             yield (
                 f"labels:{name}",
                 f"limit {name!r} gets labels mostly or only for the cases that were acted on, so "
@@ -31,7 +33,7 @@ def selective_labels(batch: Batch, coverage: Coverage, weighted: bool) -> Iterat
 
 
 def out_of_reach(state: State) -> Iterator[tuple[str, str]]:
-    for name in state.outline.owners(state.forgiven):
+    for name in state.outline.owners(state.debt_capped):
         yield (
             f"debt:{name}",
             f"limit {name!r} is so far behind that its debt has reached its bound, and further "
@@ -41,7 +43,7 @@ def out_of_reach(state: State) -> Iterator[tuple[str, str]]:
 
 
 def shut(state: State) -> Iterator[tuple[str, str]]:
-    for name in state.outline.owners(state.starved > _STARVED):
+    for name in state.outline.owners(state.held_back > _STARVED):
         yield (
             f"shut:{name}",
             f"limit {name!r} has kept the gate all but shut for a long time, as the few cases "
@@ -50,13 +52,15 @@ def shut(state: State) -> Iterator[tuple[str, str]]:
         )
 
 
-def rare_groups(state: State, clock: Clock, batch: Batch) -> Iterator[tuple[str, str]]:
+def rare_groups(state: State, clock: Clock, batch: TabulatedBatch) -> Iterator[tuple[str, str]]:
     """Once a period's worth of cases has shown how often each group comes."""
-    if not 0 < clock.length <= state.served_count or state.entries.plain.all():
+    if not 0 < clock.length <= state.served_count or state.entries.is_mean.all():
         return
     entries, rare = state.entries, state.rare_rows(clock) & (state.frequency > 0)
     owners = np.repeat(list(state.outline.shapes), state.outline.sizes)
-    for name in state.outline.owners(entries.using(rare) & ~entries.plain & ~entries.late):
+    for name in state.outline.owners(
+        entries.using(rare) & ~entries.is_mean & ~entries.needs_labels
+    ):
         rows = np.unique(entries.picks[entries.used & (owners == name)[:, None]])
         groups = list(dict.fromkeys(batch.groups[row] for row in rows[rare[rows]]))
         yield (
@@ -69,12 +73,12 @@ def rare_groups(state: State, clock: Clock, batch: Batch) -> Iterator[tuple[str,
 
 def overspent(state: State, clock: Clock, ended: bool = True) -> Iterator[tuple[str, str]]:
     """Until the period has `ended`, only a budget that no action could refund is lost."""
-    weight, matrix = state.entries.scaled(state.period.weights)
-    size = np.abs(matrix.factors * state.period.effects[matrix.picks]).sum(1)
+    weight, matrix = state.entries.scaled(state.this_period.weights)
+    size = np.abs(matrix.factors * state.this_period.effects[matrix.picks]).sum(1)
     over = budget_left(state, clock) < -1e-6 * size
     if not ended:
         over = over[1:] & state.per_case & bool(state.served.cases.effects[-64:].min() >= 0)
-    for name in state.outline.owners(over.any(0) & (weight > 0) & ~state.rebounded):
+    for name in state.outline.owners(over.any(0) & (weight > 0) & ~state.bounds_changed):
         yield (
             f"period:{name}",
             f"limit {name!r} was not kept in a period, as some cases had no action that kept it, "

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from .._core.arrays import SIGNS, divide
-from ._records import Cases, Entries, Matrix, Sums, extremes, picked
+from ._records import Cases, Entries, SparseMatrix, Sums, at_actions, extremes
 
 # Where not all can be kept, these give way to the budgets, a gap first.
 _JOINT, _GAP = 1e-3, 1e-6
@@ -42,8 +42,8 @@ def keep_within(
     side, entry = np.nonzero(np.isfinite(entries.bounds) & hard & (weight > 0))
     if not len(entry):
         return scores.argmax(2)
-    sign, fixed, plain = SIGNS[side, 0], per_case[entry], entries.plain[entry]
-    matrix = Matrix(matrix.picks[entry], sign[:, None] * matrix.factors[entry])
+    sign, fixed, plain = SIGNS[side, 0], per_case[entry], entries.is_mean[entry]
+    matrix = SparseMatrix(matrix.picks[entry], sign[:, None] * matrix.factors[entry])
     bound, early = sign * entries.bounds[side, entry], max(2 * remaining / length - 1, 0) ** 2
     room = np.where(fixed, bound * length, (bound + early * ~plain) * weight[entry])
     room += _ROUNDING * np.abs(room) - matrix.times(spent.effects)
@@ -102,7 +102,7 @@ def _repair(
 ) -> np.ndarray:
     """From the best actions, switch those that lose least for the excess they remove."""
     actions = scores.argmax(1)
-    beyond = picked(usage, actions).sum(0) - room
+    beyond = at_actions(usage, actions).sum(0) - room
     if (beyond <= 0).all():
         return actions
     penalty = divide(priority, np.ptp(usage, axis=1).max(0))

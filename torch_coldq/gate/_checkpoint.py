@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._feedback import Coverage
+from ._feedback import LabelCoverage
 from ._limits import Outline
 from ._records import Entries
 from ._scores import Layout
@@ -23,6 +23,14 @@ from ._state import Clock, Memory, State
 
 FORMAT_VERSION = 2
 _NEW_IN_2 = "days", "starved", "weighted"  # A state of format 1 has these as a new gate does.
+# These fields are saved under other names.
+_SAVED_AS = {
+    "needs_labels": "late",
+    "this_period": "period",
+    "bounds_changed": "rebounded",
+    "debt_capped": "forgiven",
+    "held_back": "starved",
+}
 
 
 class Archive(Tensor):
@@ -82,7 +90,7 @@ def load(saved: Tensor, period: int) -> Memory:
             return Memory(
                 clock=Clock(**header["clock"]),
                 state=_state(arrays, header, version) if "limits" in header else None,
-                coverage=Coverage(**coverage),
+                coverage=LabelCoverage(**coverage),
                 warned=frozenset(header["warned"]),
             )
     except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
@@ -112,11 +120,12 @@ def _migrate_from_1(arrays: dict[str, np.ndarray], header: dict[str, Any], perio
 
 def _arrays(record: Any, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
     for field in fields(record):
+        key = prefix + _SAVED_AS.get(field.name, field.name)
         value = getattr(record, field.name)
         if not is_dataclass(value):
-            yield prefix + field.name, np.asarray(value, order="C")
+            yield key, np.asarray(value, order="C")
         elif not isinstance(value, Outline):
-            yield from _arrays(value, f"{prefix}{field.name}.")
+            yield from _arrays(value, f"{key}.")
 
 
 def _state(arrays: Mapping[str, np.ndarray], header: dict[str, Any], version: int) -> State:
@@ -131,7 +140,8 @@ def _state(arrays: Mapping[str, np.ndarray], header: dict[str, Any], version: in
     def filled(blank: Any, prefix: str = "") -> Any:
         found = {}
         for field in fields(blank):
-            key, value = prefix + field.name, getattr(blank, field.name)
+            key = prefix + _SAVED_AS.get(field.name, field.name)
+            value = getattr(blank, field.name)
             if isinstance(value, Outline) or (version == 1 and key in _NEW_IN_2):
                 continue
             if is_dataclass(value):

@@ -42,7 +42,7 @@ class Signature(NamedTuple):
         )
 
     @property
-    def late(self) -> bool:
+    def needs_labels(self) -> bool:
         return LABELS in self.names - self.declined
 
     def takes(self, column: str) -> bool:
@@ -63,10 +63,10 @@ def share_out(
         for name in takers:
             shares[name][column] = values
     for name, signature in signatures.items():
-        if signature.late and WEIGHTS in columns and WEIGHTS not in shares[name]:
+        if signature.needs_labels and WEIGHTS in columns and WEIGHTS not in shares[name]:
             if LABELS in columns and WEIGHTS not in signature.declined:
                 raise TypeError(f"limit {name!r} would ignore sample_weight: add it as an argument")
-        later = {LABELS, WEIGHTS} if signature.late else set()
+        later = {LABELS, WEIGHTS} if signature.needs_labels else set()
         if missing := sorted(signature.required - set(shares[name]) - later):
             raise TypeError(
                 f"limit {name!r} needs {missing[0]!r}. Pass it by name with the logits, or fix it "

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._core.arrays import divide
-from ._prices import Plan, on_rows, switches
-from ._records import Cases, Entries, Matrix, Sums
+from ._prices import Plan, prices_on_rows, switches
+from ._records import Cases, Entries, SparseMatrix, Sums
 
 _USUAL_ACTIONS = 80  # The recent cases are as many as usually bring this many actions.
 _TRICKLE = 0.12  # This share of the usual actions is always let through.
@@ -16,7 +16,7 @@ _LATEST = 16  # So many labelled cases show how far down the scores the labels r
 
 
 @dataclass(frozen=True)
-class Coverage:
+class LabelCoverage:
     """Whether the decisions that get labels are like all those served, in how many were a "no"."""
 
     served: int = 0
@@ -26,12 +26,12 @@ class Coverage:
     labelled: float = 0.0  # This is their total weight.
     labelled_no: float = 0.0
 
-    def serving(self, actions: np.ndarray) -> "Coverage":
+    def serving(self, actions: np.ndarray) -> "LabelCoverage":
         served, no = self.served + actions.size, self.served_no + int((actions == 0).sum())
         first_no = self.first_no + (no / served,) * (served.bit_length() - len(self.first_no))
         return replace(self, served=served, served_no=no, first_no=first_no)
 
-    def labelling(self, actions: np.ndarray, weights: np.ndarray) -> "Coverage":
+    def labelling(self, actions: np.ndarray, weights: np.ndarray) -> "LabelCoverage":
         return replace(
             self,
             count=self.count + int(np.count_nonzero(weights)),
@@ -70,7 +70,9 @@ def without_stale(labelled: Cases, shut_rows: np.ndarray) -> Cases:
 def labelled_actions(entries: Entries, stream: Sums, labelled: Cases) -> np.ndarray:
     """How many of the stream's labelled actions have counted in each entry."""
     case_weights = divide(labelled.weights.sum(0), np.count_nonzero(labelled.weights, 0))
-    return Matrix(entries.picks, entries.used).times(divide(np.abs(stream.effects), case_weights))
+    return SparseMatrix(entries.picks, entries.used).times(
+        divide(np.abs(stream.effects), case_weights)
+    )
 
 
 def exploring(
@@ -85,7 +87,7 @@ def exploring(
         plans: The first is for the limits that need labels.
         usual: The share of the stream's cases that each entry has acted on, and had labels for.
     """
-    late, row_prices, prices = plans[0], on_rows(plans, prices), prices.copy()
+    late, row_prices, prices = plans[0], prices_on_rows(plans, prices), prices.copy()
     missed = np.zeros(len(prices))
 
     def thresholds(cases: Cases, place: int, price: float, side: float) -> np.ndarray:

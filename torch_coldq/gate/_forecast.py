@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._core.arrays import divide
-from ._records import LONGEST, Cases, Entries, extremes, picked
+from ._records import MAX_WINDOW, Cases, Entries, at_actions, extremes
 
 # Spans of time are counted in events, so that they fit any rate. An event is a case with the
 # rarer outcome: a flag under a cap of 1%, or a miss under a floor of 99%.
@@ -39,7 +39,7 @@ class Scale:
         spans = most - least
         worth = divide(spans.sum(0) ** 2, (spans**2).sum(0))  # Uneven effects count as fewer cases.
         events = divide(np.minimum(rarer, reach / 2), reach) * worth / len(cases)
-        horizon = _EVENTS / np.maximum(events, _EVENTS / LONGEST)
+        horizon = _EVENTS / np.maximum(events, _EVENTS / MAX_WINDOW)
         return cls(weight=weight / len(cases), reach=reach, room=room.clip(0), horizon=horizon)
 
 
@@ -61,12 +61,14 @@ class Forecast:
 
         Cases from an incident would otherwise keep a cap's price high long after its end.
         """
-        capped = np.flatnonzero((prices[self.numbers] > 0) & self.entries.plain)
+        capped = np.flatnonzero((prices[self.numbers] > 0) & self.entries.is_mean)
         if not len(capped) or self.patience >= len(self.cases):
             return self
         cases, rows, shares = self.cases, self.entries.picks[capped, 0], self.shares[:, capped]
         effects = cases.effects.take(rows, -1).reshape(-1, cases.scores.shape[2], len(rows))
-        spent = picked(effects, cases.priced(row_prices).argmax(2).ravel()) - extremes(effects)[0]
+        spent = (
+            at_actions(effects, cases.priced(row_prices).argmax(2).ravel()) - extremes(effects)[0]
+        )
         spent = spent.reshape(len(cases), -1, len(rows)).sum(1)
         weights = cases.weights[:, rows]
         events = spent * divide(spent.sum(0), np.square(spent).sum(0))
@@ -86,7 +88,7 @@ class Forecast:
         return replace(self, shares=revised)
 
 
-def of_served(
+def forecast_served(
     entries: Entries, marked: np.ndarray, window: Cases, batch: Cases, remaining: int, length: int
 ) -> Forecast:
     """For the marked entries, which need no labels: the batch at hand and the cases after it.
@@ -108,9 +110,9 @@ def of_served(
     return Forecast(numbers, entries, cases, shares, len(batch), patience=patience)
 
 
-def of_labelled(entries: Entries, window: Cases, waiting: np.ndarray) -> Forecast:
+def forecast_labelled(entries: Entries, window: Cases, waiting: np.ndarray) -> Forecast:
     """For the entries that need labels. `waiting` is the weight of the labels still to come."""
-    numbers, entries = np.flatnonzero(entries.late), entries[entries.late]
+    numbers, entries = np.flatnonzero(entries.needs_labels), entries[entries.needs_labels]
     scale = Scale.of(entries, window)
     horizon = np.maximum(scale.horizon, 2 * window.ages[-1])  # It is no less than a batch.
     delay = divide(waiting[numbers], scale.weight)

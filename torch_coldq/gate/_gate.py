@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from .._core.checks import ConstraintWarning, check_count
-from . import _alarms as alarms
-from . import _checkpoint as checkpoint
+from . import _checkpoint
+from ._alarms import out_of_reach, overspent, rare_groups, selective_labels, shut
 from ._columns import LABELS, WEIGHTS
 from ._limits import Limits, signatures
 from ._repeats import read_or_recall
@@ -82,10 +82,10 @@ class Gate(nn.Module):
             coverage = memory.coverage.serving(actions)
             memory = replace(memory, clock=clock, state=state, coverage=coverage)
             parts.append(as_served(scores, actions, batch.outline.layout, logits.dtype))
-            found += [*alarms.out_of_reach(state), *alarms.shut(state)]
-            found += alarms.rare_groups(state, clock, batch)
+            found += [*out_of_reach(state), *shut(state)]
+            found += rare_groups(state, clock, batch)
             if clock.full or (clock.length and cases.scores.min() <= LOW):
-                found += alarms.overspent(state, clock, ended=clock.full)
+                found += overspent(state, clock, ended=clock.full)
         served = torch.cat(parts).to(logits.device)
         self._commit(memory, found)
         return served
@@ -103,7 +103,7 @@ class Gate(nn.Module):
             raise ValueError(f"served has shape {acted.shape}, but logits have {numbers.shape}")
         if columns.get(LABELS) is None:
             raise TypeError("update() needs the cases' labels: pass labels=")
-        if not len(numbers) or not any(s.late for s in signatures(self.limits).values()):
+        if not len(numbers) or not any(s.needs_labels for s in signatures(self.limits).values()):
             return
         memory, state = self._memory, self._memory.state
         weighted = state is not None and state.weighted
@@ -111,7 +111,7 @@ class Gate(nn.Module):
         actions = batch.outline.layout.scores(acted).argmax(2)
         state = learn(admit(state, batch), batch, actions)
         coverage = memory.coverage.labelling(actions, label_weights(columns, actions.shape))
-        found = alarms.selective_labels(batch, coverage, columns.get(WEIGHTS) is not None)
+        found = selective_labels(batch, coverage, columns.get(WEIGHTS) is not None)
         self._commit(replace(memory, state=state, coverage=coverage), found)
 
     def begin(self, period: int) -> None:
@@ -121,7 +121,7 @@ class Gate(nn.Module):
         """
         old, state = self._memory.clock, self._memory.state
         clock = Clock(period=old.period, length=check_count("period", period), automatic=False)
-        found = list(alarms.overspent(state, old)) if state and not old.automatic else []
+        found = list(overspent(state, old)) if state and not old.automatic else []
         if state:
             state = next_period(state, old, counts=bool(old.length))
         self._commit(replace(self._memory, clock=clock, state=state), found)
@@ -132,12 +132,12 @@ class Gate(nn.Module):
 
     def get_extra_state(self) -> Tensor:
         """All that the gate remembers, for `state_dict`."""
-        return checkpoint.save(self._memory)
+        return _checkpoint.save(self._memory)
 
     def set_extra_state(self, state: Tensor) -> None:
         """Take the history from a checkpoint. This gate's own bounds and period stay."""
         own, names = self._memory.clock, list(signatures(self.limits))
-        memory = checkpoint.load(state, own.period)
+        memory = _checkpoint.load(state, own.period)
         saved = list(memory.outline.shapes) if memory.outline else names
         if set(saved) != set(names):
             raise ValueError(f"the saved gate has the limits {saved}, but this one has {names}")
@@ -170,5 +170,5 @@ class Gate(nn.Module):
             children = tuple(f"{prefix}{name}." for name in self._modules)
             keys = [k for k in state_dict if k.startswith(prefix) and not k.startswith(children)]
             arrays = {k.removeprefix(prefix): state_dict.pop(k).numpy(force=True) for k in keys}
-            state_dict[f"{prefix}_extra_state"] = checkpoint.pack(arrays)
+            state_dict[f"{prefix}_extra_state"] = _checkpoint.pack(arrays)
         super()._load_from_state_dict(state_dict, prefix, *rest)

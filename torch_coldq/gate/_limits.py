@@ -48,7 +48,7 @@ class Outline:
 
 
 @dataclass(frozen=True)
-class Batch:
+class TabulatedBatch:
     outline: Outline
     entries: Entries
     cases: Cases
@@ -79,7 +79,7 @@ def read_batch(
     columns: Mapping[str, Any],
     outline: Outline | None,
     weighted: bool,
-) -> Batch:
+) -> TabulatedBatch:
     """With labels among the columns, the effects are the true ones.
 
     Args:
@@ -103,19 +103,19 @@ def read_batch(
         specs, tables, costs, groups = {}, [], [], list[str | None]()
         for probe in probes:
             probe, signature = replace(probe, layout=layout), known[probe.name]
-            if signature.late:
+            if signature.needs_labels:
                 reading, table = _first_that_fits(probe, signature, _with_any_labels)
             else:
                 reading, table = (probe if weighted else _unweighted(probe, signature)).table()
             costs.append(table.effects)
-            if signature.late and LABELS in columns:
+            if signature.needs_labels and LABELS in columns:
                 reading, table = probe.table()
             specs[probe.name] = reading.spec
             tables.append(table)
             names = reading.source.actions and reading.source.actions.groups or [None]
             groups += names * (reading.spec.rows // len(names))
     sizes = [spec.size for spec in specs.values()]
-    return Batch(
+    return TabulatedBatch(
         outline=Outline(
             layout=layout,
             shapes={name: spec.shape for name, spec in specs.items()},
@@ -159,7 +159,7 @@ def _usable(values: Any) -> Any:
 def _are_classes(probes: list[Probe], known: Mapping[str, Signature]) -> bool:
     found = {}
     for probe in probes:
-        if known[probe.name].late:
+        if known[probe.name].needs_labels:
             found[probe.name] = _first_that_fits(
                 probe, known[probe.name], lambda labelled, _: labelled(0).is_exclusive()
             )
@@ -232,7 +232,7 @@ def _entries(specs: Mapping[str, Spec], known: Mapping[str, Signature]) -> Entri
         block = places[name], slice(mix.picks.shape[1])
         entries.picks[block], entries.top[block] = rows[name].start + mix.picks, mix.numerator
         entries.limits[:, places[name]] = specs[name].limits
-        entries.late[places[name]] = known[name].late
+        entries.needs_labels[places[name]] = known[name].needs_labels
         if mix.denominator is not None:
             entries.bottom[block] = mix.denominator
             if not np.isposinf(specs[name].limits[1]).all():

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.arrays import SIGNS, divide
 from ._forecast import Forecast
-from ._records import Cases, Matrix, extremes, picked
+from ._records import Cases, SparseMatrix, at_actions, extremes
 
 _MOST_SLACK, _MOST_DEBT = 0.5, 2  # Debt is bounded by these shares of a horizon's room and reach.
 _LEAST_DEBT = 250  # The upper bound allows for this many cases besides.
@@ -24,15 +24,15 @@ class Plan:
     """What some of the entries must come to, over the cases of a forecast."""
 
     numbers: np.ndarray  # These are the entries' places among all of the gate's.
-    late: bool
+    needs_labels: bool
     cases: Cases
     totals: np.ndarray  # Each action would add this much: (decisions, actions, entries).
-    matrix: Matrix  # It turns a price on an entry into prices on the rows.
+    matrix: SparseMatrix  # It turns a price on an entry into prices on the rows.
     aims: np.ndarray  # The sums of `totals` must lie between these: (2, entries).
     debt: np.ndarray  # This is the debt, clipped to its bounds: (2, entries).
 
 
-def plan(forecast: Forecast, debt: np.ndarray) -> Plan:
+def make_plan(forecast: Forecast, debt: np.ndarray) -> Plan:
     """With a scale, the debt is a queue, bounded on both sides. Without, all of it is due."""
     entries, cases, scale = forecast.entries, forecast.cases, forecast.scale
     shares = forecast.shares + (np.arange(len(cases)) >= len(cases) - forecast.at_hand)[:, None]
@@ -54,14 +54,14 @@ def plan(forecast: Forecast, debt: np.ndarray) -> Plan:
     crossed = aims[0] > aims[1]
     aims[:, crossed] = aims[:, crossed].mean(0)
     totals = matrix.along(cases.effects) * shares.repeat(cases.scores.shape[1], 0)[:, None]
-    late = bool(entries.late.all())
+    late = bool(entries.needs_labels.all())
     if late:  # Made-up labels give no units, so the price is made a shift of the scores.
         widest = _spans(matrix.along(cases.costs)).max(0)
         matrix = matrix._replace(factors=divide(matrix.factors, widest[:, None]))
     return Plan(forecast.numbers, late, cases, totals, matrix, aims, debt)
 
 
-def solve(plans: list[Plan], last: np.ndarray) -> np.ndarray:
+def solve_prices(plans: list[Plan], last: np.ndarray) -> np.ndarray:
     """The entries' prices, starting from the last ones."""
     prices = np.zeros_like(last)
     for some in plans:
@@ -75,7 +75,7 @@ def solve(plans: list[Plan], last: np.ndarray) -> np.ndarray:
     return prices
 
 
-def on_rows(plans: list[Plan], prices: np.ndarray) -> np.ndarray:
+def prices_on_rows(plans: list[Plan], prices: np.ndarray) -> np.ndarray:
     """What the entries' prices come to on the rows."""
     rows = plans[0].cases.weights.shape[1]
     return np.sum([some.matrix.on_rows(prices[some.numbers], rows) for some in plans], 0)
@@ -83,13 +83,13 @@ def on_rows(plans: list[Plan], prices: np.ndarray) -> np.ndarray:
 
 def _sweep(some: Plan, plans: list[Plan], prices: np.ndarray) -> None:
     def priced() -> np.ndarray:
-        return some.cases.priced(on_rows(plans, prices)).reshape(some.totals.shape[:2])
+        return some.cases.priced(prices_on_rows(plans, prices)).reshape(some.totals.shape[:2])
 
     scores = priced()
     actions, typical = scores.argmax(1), np.median(np.abs(some.cases.scores[-64:]).max(2))
     for place, entry in enumerate(some.numbers):
         (low, high), totals = some.aims[:, place], some.totals[..., place]
-        if prices[entry] or not low <= picked(totals, actions).sum() <= high:
+        if prices[entry] or not low <= at_actions(totals, actions).sum() <= high:
             costs = some.matrix.some(place).along(some.cases.costs)
             charges, prices[entry] = prices[entry] * costs, 0
             # Adding back a huge charge would not restore the scores that it has rounded away.
@@ -104,7 +104,7 @@ def _price(
 ) -> float:
     """The price nearest 0 that brings the sum between the aims, or else nearest to them."""
     actions = scores.argmax(1)
-    start = picked(totals, actions).sum()
+    start = at_actions(totals, actions).sum()
     if low <= start <= high:
         return 0.0
     side, aim = (1, high) if start > high else (-1, low)
@@ -112,10 +112,10 @@ def _price(
     if not spans.any():
         return 0.0
     spread = np.ptp(some.cases.scores - some.cases.scores[..., :1]) or 1.0
-    highest = (2 if some.late else _HIGHEST) * spread / spans[spans > 0].mean()
+    highest = (2 if some.needs_labels else _HIGHEST) * spread / spans[spans > 0].mean()
     options, close = [(side * (start - aim), 0.0, 0)], 1e-9 * abs(aim)
     # Before the labels, it is not known whether a higher threshold helps or a lower one.
-    for sign in (side, -side) if some.late else (side,):
+    for sign in (side, -side) if some.needs_labels else (side,):
         points, changes = switches(scores, sign * costs, side * totals, actions)
         points = points[: np.searchsorted(points, highest)]
         if len(points):
@@ -136,14 +136,14 @@ def switches(
     """The prices at which a decision moves to a cheaper action, and what each adds to the sum."""
     points, changes = [], []
     for _ in range(scores.shape[1] - 1):
-        saved = picked(costs, actions)[:, None] - costs
-        lost = picked(scores, actions)[:, None] - scores
+        saved = at_actions(costs, actions)[:, None] - costs
+        lost = at_actions(scores, actions)[:, None] - scores
         at = np.divide(lost, saved, out=np.full(saved.shape, np.inf), where=saved > 0)
         cheaper = at.argmin(1)
-        point = picked(at, cheaper)
+        point = at_actions(at, cheaper)
         moves = np.flatnonzero(point < np.inf)
         points.append(point[moves])
-        changes.append((picked(totals, cheaper) - picked(totals, actions))[moves])
+        changes.append((at_actions(totals, cheaper) - at_actions(totals, actions))[moves])
         scores, costs, totals, actions = scores[moves], costs[moves], totals[moves], cheaper[moves]
         if not len(moves):
             break

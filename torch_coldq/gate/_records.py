@@ -14,7 +14,7 @@ import numpy as np
 
 from .._core.arrays import SIGNS, divide
 
-LONGEST, _SHORTEST = 8192, 256  # A window holds between these numbers of cases.
+MAX_WINDOW, _MIN_WINDOW = 8192, 256  # A window holds between these numbers of cases.
 _MOST_EFFECTS = 2**19  # A window is shortened to hold no more effects than this.
 
 
@@ -70,7 +70,7 @@ class Cases:
         return self.scores - charges.reshape(self.scores.shape)
 
     def sums(self, actions: np.ndarray) -> Sums:
-        effects = picked(self.effects.reshape(-1, *self.effects.shape[2:]), actions.ravel())
+        effects = at_actions(self.effects.reshape(-1, *self.effects.shape[2:]), actions.ravel())
         return Sums(effects=effects.sum(0), weights=self.weights.sum(0))
 
 
@@ -89,7 +89,7 @@ class Window:
     @property
     def capacity(self) -> int:
         decisions, actions, rows = self.cases.effects.shape[1:]
-        return max(min(LONGEST, _MOST_EFFECTS // (actions * rows)) // decisions, _SHORTEST)
+        return max(min(MAX_WINDOW, _MOST_EFFECTS // (actions * rows)) // decisions, _MIN_WINDOW)
 
     def add(self, cases: Cases) -> "Window":
         return Window(cases=self.cases, waiting=self.waiting.then(cases))
@@ -101,14 +101,14 @@ class Window:
         return Window(cases=cases, waiting=self.waiting[np.arange(0)])
 
 
-class Matrix(NamedTuple):
+class SparseMatrix(NamedTuple):
     """A sparse matrix of shape (entries, rows), so that work grows only in step with the groups."""
 
     picks: np.ndarray  # Each entry is made from these rows: (entries, a few).
     factors: np.ndarray
 
-    def some(self, entries: Any) -> "Matrix":
-        return Matrix(self.picks[entries], self.factors[entries])
+    def some(self, entries: Any) -> "SparseMatrix":
+        return SparseMatrix(self.picks[entries], self.factors[entries])
 
     def times(self, values: np.ndarray) -> np.ndarray:
         """From (..., rows) to (..., entries)."""
@@ -133,7 +133,7 @@ class Entries:
     top: np.ndarray
     bottom: np.ndarray
     limits: np.ndarray  # The lower limits come before the upper ones: (2, entries).
-    late: np.ndarray  # These entries need labels.
+    needs_labels: np.ndarray  # These entries need labels.
     rows: int
 
     @classmethod
@@ -142,11 +142,13 @@ class Entries:
         return cls(top.astype(int), top, bottom, np.zeros((2, size)), np.zeros(size, bool), rows)
 
     def __getitem__(self, numbers: np.ndarray) -> "Entries":
-        arrays = {key: getattr(self, key)[numbers] for key in ("picks", "top", "bottom", "late")}
+        arrays = {
+            key: getattr(self, key)[numbers] for key in ("picks", "top", "bottom", "needs_labels")
+        }
         return replace(self, limits=self.limits[:, numbers], **arrays)
 
     @cached_property
-    def ratio(self) -> np.ndarray:
+    def is_ratio(self) -> np.ndarray:
         return np.count_nonzero(self.bottom, 1) > 0
 
     @cached_property
@@ -154,18 +156,18 @@ class Entries:
         return (self.top != 0) | (self.bottom != 0)
 
     @cached_property
-    def plain(self) -> np.ndarray:
+    def is_mean(self) -> np.ndarray:
         """It is one mean, and no gap or ratio."""
         return self.used.sum(1) == 1
 
     @cached_property
-    def late_rows(self) -> np.ndarray:
-        return Matrix(self.picks, self.used).on_rows(self.late, self.rows) > 0
+    def rows_needing_labels(self) -> np.ndarray:
+        return SparseMatrix(self.picks, self.used).on_rows(self.needs_labels, self.rows) > 0
 
     @cached_property
     def bounds(self) -> np.ndarray:
         """The limits of the linear form. A floor b on a ratio is top − b·bottom ≥ 0."""
-        return np.where(self.ratio, np.array([[0], [np.inf]]), self.limits)
+        return np.where(self.is_ratio, np.array([[0], [np.inf]]), self.limits)
 
     @cached_property
     def signs(self) -> np.ndarray:
@@ -178,7 +180,7 @@ class Entries:
 
     @cached_property
     def linear(self) -> np.ndarray:
-        return self.top - np.where(self.ratio, self.limits[0], 0)[:, None] * self.bottom
+        return self.top - np.where(self.is_ratio, self.limits[0], 0)[:, None] * self.bottom
 
     def using(self, rows: np.ndarray) -> np.ndarray:
         """The entries that are made from any of the marked rows."""
@@ -188,10 +190,10 @@ class Entries:
         """In the units of the limits. NaN where a row has had no case."""
         means = divide(sums.effects, sums.weights)[self.picks]
         top, bottom = (self.top * means).sum(1), (self.bottom * means).sum(1)
-        figures = np.where(self.ratio, divide(top, bottom), top)
+        figures = np.where(self.is_ratio, divide(top, bottom), top)
         return np.where(self.using(sums.weights == 0), np.nan, figures)
 
-    def scaled(self, weights: np.ndarray) -> tuple[np.ndarray, Matrix]:
+    def scaled(self, weights: np.ndarray) -> tuple[np.ndarray, SparseMatrix]:
         """The weight behind each entry, and the matrix from rows' sums to the entries' totals.
 
         A total is the linear form times that weight: for a mean, simply its sum. `weights` has
@@ -201,7 +203,7 @@ class Entries:
         inverse = self.used / np.maximum(weights, 1e-200)
         total = inverse.sum(1)
         weight = (total < 1e150) / total  # 0 if a row has had no case
-        return weight, Matrix(self.picks, self.linear * inverse * weight[:, None])
+        return weight, SparseMatrix(self.picks, self.linear * inverse * weight[:, None])
 
     def excess(self, sums: Sums) -> np.ndarray:
         """How far each total is beyond each bound, of shape (2, entries). 0 with no bound."""
@@ -209,7 +211,7 @@ class Entries:
         return (matrix.times(sums.effects) - self.finite_bounds * weight) * self.signs
 
 
-def picked(values: np.ndarray, actions: np.ndarray) -> np.ndarray:
+def at_actions(values: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """From (decisions, actions, ...), each decision's values at one action."""
     return values[np.arange(len(values)), actions]
 

@@ -10,12 +10,12 @@ import numpy as np
 from torch import Tensor
 
 from .._core.arrays import LARGEST, to_host
-from ._limits import Batch, Limits, Outline, read_batch, signatures
+from ._limits import Limits, Outline, TabulatedBatch, read_batch, signatures
 from ._scores import Layout
 
 _SMALL, _MOST_ANSWERS = 256, 128  # At most 128 answers are kept, of up to 256 numbers each.
 _PLAIN = int, float, str, NoneType, FunctionType, Layout
-_answers: dict[Any, Batch] = {}
+_answers: dict[Any, TabulatedBatch] = {}
 
 
 def read_or_recall(
@@ -25,7 +25,7 @@ def read_or_recall(
     columns: Mapping[str, Any],
     outline: Outline | None,
     weighted: bool,
-) -> Batch:
+) -> TabulatedBatch:
     """What `read_batch` gives. Costs seldom repeat, so they are read as ones, and put back."""
     ready_made = all(signature.ready_made for signature in signatures(limits).values())
     if not outline or len(numbers) > 1 or not ready_made:

@@ -88,11 +88,11 @@ def summarise(state: State | None, clock: Clock) -> GateReport:
         return report
     entries, none = state.entries, np.full(len(state.prices), np.nan)
     hard = state.hard(clock)
-    budgeted = hard & entries.plain & np.isfinite(entries.limits[1])
+    budgeted = hard & entries.is_mean & np.isfinite(entries.limits[1])
     columns = {
         "lower": entries.limits[0],
         "upper": entries.limits[1],
-        "this_period": entries.figures(state.period) if clock.length else none,
+        "this_period": entries.figures(state.this_period) if clock.length else none,
         "worst_period": worst_period(state)[0] if clock.full else state.worst,
         "stream": entries.figures(state.stream),
         "budget_left": np.where(budgeted, budget_left(state, clock)[1], none),
@@ -100,7 +100,7 @@ def summarise(state: State | None, clock: Clock) -> GateReport:
             hard, none, np.where(np.isfinite(entries.bounds), state.debt, -np.inf).max(0)
         ),
         "price": state.prices,
-        "outstanding": np.where(entries.late, state.outstanding, none),
+        "outstanding": np.where(entries.needs_labels, state.outstanding, none),
     }
     shapes = state.outline.shapes
     for name, span in spans((name, math.prod(shape)) for name, shape in shapes.items()).items():

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import SIGNS
-from . import _forecast as forecast
-from . import _prices as prices
 from ._budget import keep_within
 from ._days import Days
-from ._feedback import Coverage, exploring, labelled_actions, without_stale
-from ._limits import Batch, Outline
-from ._records import LONGEST, Cases, Entries, Sums, Window
+from ._feedback import LabelCoverage, exploring, labelled_actions, without_stale
+from ._forecast import forecast_labelled, forecast_served
+from ._limits import Outline, TabulatedBatch
+from ._prices import make_plan, prices_on_rows, solve_prices
+from ._records import MAX_WINDOW, Cases, Entries, Sums, Window
 from ._scores import allowed_only, ruled_out
 
 _STALE = 16  # At most this many cases are served before the prices are chosen afresh.
@@ -43,13 +43,13 @@ class State:
     labelled: Window  # It has only the cases that count in some limit.
     days: Days
     stream: Sums
-    period: Sums
-    rebounded: np.ndarray  # These entries had their limits changed in this period.
+    this_period: Sums
+    bounds_changed: np.ndarray  # These entries had their limits changed in this period.
     worst: np.ndarray  # This is the figure of the finished period that had the largest excess.
     worst_excess: np.ndarray
     debt: np.ndarray  # These are the queues, in the units of the entries' totals: (2, entries).
-    forgiven: np.ndarray  # The debt of these entries has reached its upper bound.
-    starved: np.ndarray  # Each entry has held back so many usual actions since it all but shut.
+    debt_capped: np.ndarray  # The debt of these entries has reached its upper bound.
+    held_back: np.ndarray  # Each entry has held back so many usual actions since it all but shut.
     prices: np.ndarray
     row_prices: np.ndarray
     served_count: int = 0
@@ -59,7 +59,7 @@ class State:
 
     @classmethod
     def first(cls, outline: Outline, entries: Entries) -> "State":
-        size, rows = len(entries.late), entries.rows
+        size, rows = len(entries.needs_labels), entries.rows
         none = Cases.empty(*outline.layout.shape, rows)
         return cls(
             outline=outline,
@@ -70,13 +70,13 @@ class State:
             labelled=Window.like(none),
             days=Days(Window.like(none), none),
             stream=Sums.empty(rows),
-            period=Sums.empty(rows),
-            rebounded=np.zeros(size, bool),
+            this_period=Sums.empty(rows),
+            bounds_changed=np.zeros(size, bool),
             worst=np.full(size, np.nan),
             worst_excess=np.full(size, -np.inf),
             debt=np.zeros((2, size)),
-            forgiven=np.zeros(size, bool),
-            starved=np.zeros(size),
+            debt_capped=np.zeros(size, bool),
+            held_back=np.zeros(size),
             prices=np.zeros(size),
             row_prices=np.zeros(rows),
         )
@@ -94,9 +94,9 @@ class State:
         One case moves a rare group's rate so far that the other groups could not follow it.
         """
         entries = self.entries
-        if not clock.length or entries.plain.all():
-            return ~entries.late & bool(clock.length)
-        return ~entries.late & (entries.plain | ~entries.using(self.rare_rows(clock)))
+        if not clock.length or entries.is_mean.all():
+            return ~entries.needs_labels & bool(clock.length)
+        return ~entries.needs_labels & (entries.is_mean | ~entries.using(self.rare_rows(clock)))
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Memory:
 
     clock: Clock
     state: State | None = None  # There is none until the first cases come.
-    coverage: Coverage = Coverage()
+    coverage: LabelCoverage = LabelCoverage()
     warned: frozenset[str] = frozenset()
 
     @property
@@ -113,7 +113,7 @@ class Memory:
         return None if self.state is None else self.state.outline
 
 
-def admit(state: State | None, batch: Batch) -> State:
+def admit(state: State | None, batch: TabulatedBatch) -> State:
     """With the batch's bounds, if its limits are otherwise the same."""
     if state is None:
         return State.first(batch.outline, batch.entries)
@@ -121,20 +121,24 @@ def admit(state: State | None, batch: Batch) -> State:
     if old is new:
         return state
     forms = [np.sort(entries.top * (1 + entries.picks)).tolist() for entries in (old, new)]
-    if state.outline != batch.outline or forms[0] != forms[1] or (old.late != new.late).any():
+    if (
+        state.outline != batch.outline
+        or forms[0] != forms[1]
+        or (old.needs_labels != new.needs_labels).any()
+    ):
         raise ValueError(
             f"the limits have changed from {state.outline} to {batch.outline}. Only bounds may "
             "change. Give the same columns each time, and list all the groups in num_groups or "
             "categories. Other limits need a new gate"
         )
     changed = (old.limits != new.limits).any(0)
-    rebounded = state.rebounded | (changed & state.period.weights.any())
+    bounds_changed = state.bounds_changed | (changed & state.this_period.weights.any())
     outdated = state.outdated or bool(changed.any())
-    return replace(state, entries=new, rebounded=rebounded, outdated=outdated)
+    return replace(state, entries=new, bounds_changed=bounds_changed, outdated=outdated)
 
 
 def serve(
-    state: State, batch: Batch, clock: Clock, coverage: Coverage
+    state: State, batch: TabulatedBatch, clock: Clock, coverage: LabelCoverage
 ) -> tuple[State, np.ndarray, np.ndarray]:
     """The new state, the priced scores, and the actions. The batch lies within one period."""
     barred = ruled_out(batch.cases.scores, state.served.cases.scores)
@@ -164,12 +168,12 @@ def serve(
             cases,
             scores,
             window=state.served.cases,
-            spent=state.period,
+            spent=state.this_period,
             per_case=state.per_case,
             length=clock.length,
             remaining=remaining,
         )
-    state = _counted(state, cases.sums(actions).only(~state.entries.late_rows), ~hard)
+    state = _counted(state, cases.sums(actions).only(~state.entries.rows_needing_labels), ~hard)
     if barred.any():  # A barred action stood for the best one, and gets its own score back.
         chose_barred = np.take_along_axis(barred, actions[..., None], 2)[..., 0]
         actions = np.where(chose_barred, batch.cases.scores.argmax(2), actions)
@@ -177,9 +181,9 @@ def serve(
     return state, scores, actions
 
 
-def learn(state: State, batch: Batch, actions: np.ndarray) -> State:
+def learn(state: State, batch: TabulatedBatch, actions: np.ndarray) -> State:
     """From cases with their labels, and the actions that were served."""
-    cases, late = _untied(batch.cases, state.labelled_count), state.entries.late_rows
+    cases, late = _untied(batch.cases, state.labelled_count), state.entries.rows_needing_labels
     counts = cases.weights[:, late].any(1) | cases.effects[..., late].any((1, 2, 3))
     allowed = allowed_only(cases, ruled_out(cases.scores, state.served.cases.scores))
     labelled = state.labelled.add(allowed[counts].as_one_batch())
@@ -187,7 +191,7 @@ def learn(state: State, batch: Batch, actions: np.ndarray) -> State:
     return _counted(
         state,
         cases.sums(actions).only(late),
-        state.entries.late,
+        state.entries.needs_labels,
         labelled=labelled.merged() if due else labelled,
         labelled_count=state.labelled_count + len(cases),
         outdated=state.outdated or due,
@@ -196,7 +200,7 @@ def learn(state: State, batch: Batch, actions: np.ndarray) -> State:
 
 def worst_period(state: State) -> tuple[np.ndarray, np.ndarray]:
     """Each entry's worst figure and its excess, with the current period counted as finished."""
-    figures = state.entries.figures(state.period)
+    figures = state.entries.figures(state.this_period)
     excess = (SIGNS * (figures - state.entries.limits)).max(0)
     worse = excess > state.worst_excess
     return np.where(worse, figures, state.worst), np.where(worse, excess, state.worst_excess)
@@ -208,11 +212,13 @@ def next_period(state: State, ended: Clock, counts: bool = True) -> State:
     return replace(
         state,
         days=state.days.next(counts),
-        period=Sums.empty(state.entries.rows),
-        rebounded=np.zeros_like(state.rebounded),
+        this_period=Sums.empty(state.entries.rows),
+        bounds_changed=np.zeros_like(state.bounds_changed),
         worst=worst,
         worst_excess=worst_excess,
-        debt=state.debt * ~state.hard(ended) * (state.entries.late | ~state.entries.plain),
+        debt=state.debt
+        * ~state.hard(ended)
+        * (state.entries.needs_labels | ~state.entries.is_mean),
         outdated=True,
     )
 
@@ -221,51 +227,56 @@ def budget_left(state: State, clock: Clock) -> np.ndarray:
     """Of each side of each entry, in the units of its total. Negative if the period is over it."""
     entries = state.entries
     unseen = (clock.length - clock.seen) * state.per_case
-    left = entries.signs * entries.finite_bounds * unseen - entries.excess(state.period)
+    left = entries.signs * entries.finite_bounds * unseen - entries.excess(state.this_period)
     return np.where(entries.signs * state.hard(clock), left, np.inf)
 
 
 def _repriced(
-    state: State, batch: Cases, hard: np.ndarray, remaining: int, length: int, coverage: Coverage
+    state: State,
+    batch: Cases,
+    hard: np.ndarray,
+    remaining: int,
+    length: int,
+    coverage: LabelCoverage,
 ) -> State:
     entries, labelled, forecasts = state.entries, state.labelled.merged(), []
     reviewed, fresh, outstanding = coverage.reviewed, state.served.waiting, state.outstanding
     if reviewed is not None:
-        shut_rows = entries.picks[state.starved > 0, 0]
+        shut_rows = entries.picks[state.held_back > 0, 0]
         labelled = replace(labelled, cases=without_stale(labelled.cases, shut_rows))
         outstanding = max(reviewed - coverage.count, 0) // fresh.scores.shape[1]
     served, days = state.served.merged(), replace(state.days, today=state.days.today.merged())
     state = replace(state, served=served, labelled=labelled, days=days, outdated=False)
     if len(labelled.cases):
         weight = entries.scaled(state.stream.weights)[0]
-        waiting = weight * min(outstanding, LONGEST) / state.labelled_count
-        forecasts.append(forecast.of_labelled(entries, labelled.cases, waiting))
-    queued = ~hard & ~entries.late
+        waiting = weight * min(outstanding, MAX_WINDOW) / state.labelled_count
+        forecasts.append(forecast_labelled(entries, labelled.cases, waiting))
+    queued = ~hard & ~entries.needs_labels
     if queued.any():
-        forecasts.append(forecast.of_served(entries, queued, served.cases, batch, 0, 0))
+        forecasts.append(forecast_served(entries, queued, served.cases, batch, 0, 0))
     if hard.any():  # These come last, so that they have the final say.
-        recent = forecast.of_served(entries, hard, served.cases, batch, remaining, length)
+        recent = forecast_served(entries, hard, served.cases, batch, remaining, length)
         forecasts.append(days.blend(recent, remaining, length))
     if not forecasts:
         return state
-    due = np.where(hard, entries.excess(state.period), state.debt)
-    plans = [prices.plan(some, due) for some in forecasts]
-    chosen = prices.solve(plans, state.prices)
-    revised = [some.after_incidents(chosen, prices.on_rows(plans, chosen)) for some in forecasts]
+    due = np.where(hard, entries.excess(state.this_period), state.debt)
+    plans = [make_plan(some, due) for some in forecasts]
+    chosen = solve_prices(plans, state.prices)
+    revised = [some.after_incidents(chosen, prices_on_rows(plans, chosen)) for some in forecasts]
     if any(new is not old for new, old in zip(revised, forecasts, strict=True)):
-        plans = [prices.plan(some, due) for some in revised]
-        chosen = prices.solve(plans, chosen)
-    if reviewed is not None and plans[0].late:
+        plans = [make_plan(some, due) for some in revised]
+        chosen = solve_prices(plans, chosen)
+    if reviewed is not None and plans[0].needs_labels:
         actions = labelled_actions(entries, state.stream, labelled.cases)
         usual = np.minimum(actions, coverage.count) / state.served_count
         chosen, missed = exploring(plans, chosen, state.prices, served.cases, usual)
-        state = replace(state, starved=(missed > 0) * (state.starved + missed * len(fresh)))
+        state = replace(state, held_back=(missed > 0) * (state.held_back + missed * len(fresh)))
     debt = state.debt.copy()
     for plan in plans[: len(plans) - int(hard.any())]:
         debt[:, plan.numbers] = plan.debt
-    forgiven = state.forgiven | (debt < state.debt).any(0)
-    row_prices = prices.on_rows(plans, chosen)
-    return replace(state, debt=debt, forgiven=forgiven, prices=chosen, row_prices=row_prices)
+    debt_capped = state.debt_capped | (debt < state.debt).any(0)
+    row_prices = prices_on_rows(plans, chosen)
+    return replace(state, debt=debt, debt_capped=debt_capped, prices=chosen, row_prices=row_prices)
 
 
 def _counted(state: State, sums: Sums, queued: np.ndarray, **changes: Any) -> State:
@@ -273,7 +284,7 @@ def _counted(state: State, sums: Sums, queued: np.ndarray, **changes: Any) -> St
     entries, stream, debt = state.entries, state.stream + sums, state.debt
     if (queued & entries.using(sums.weights > 0)).any():
         debt = debt + queued * (entries.excess(stream) - entries.excess(state.stream))
-    return replace(state, stream=stream, period=state.period + sums, debt=debt, **changes)
+    return replace(state, stream=stream, this_period=state.this_period + sums, debt=debt, **changes)
 
 
 def _untied(cases: Cases, start: int) -> Cases:
