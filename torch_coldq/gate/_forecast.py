@@ -1,4 +1,9 @@
-"""Which of the recent cases stand for those to come, and for how many of them."""
+"""Forecasting the cases to come, as a weighted sample of the recent ones.
+
+Time is measured in *events*, so that the constants suit any rate. An event is a case with the
+rarer outcome, such as a flag under a cap of 1%, or a miss under a floor of 99%. An entry's
+*horizon* is the number of cases that bring _HORIZON_EVENTS events.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -7,122 +12,142 @@ import numpy as np
 from .._core.arrays import divide
 from ._records import MAX_WINDOW, Cases, Entries, at_actions, extremes
 
-# Spans of time are counted in events, so that they fit any rate. An event is a case with the
-# rarer outcome: a flag under a cap of 1%, or a miss under a floor of 99%.
-_EVENTS = 10  # A horizon is as many cases as bring this many events.
-_LOOK_BACK = 0.25  # The forecast remembers at least this share of the period that remains.
-_UNHURRIED = 3  # A limit that needs no labels repays its debt over this many horizons.
-# Late labels show a price's effect late, so a debt is repaid over these multiples of the delay.
-# Between two limits an overshoot is an excess too, which calls for more patience.
-_DELAYS, _DELAYS_IN_A_BAND = 0.4, 4
-_FORGOTTEN = 30  # A case that is older than this many memories has too small a share to matter.
+_HORIZON_EVENTS = 10
+_LOOK_BACK = 0.25  # A forecast looks back over at least this share of the period that remains.
+_MAX_LOOK_BACKS = 30  # A case that is this many look-backs old is dropped, as its weight is tiny.
+_REPAY_HORIZONS = 3  # A limit that needs no labels repays its debt over this many horizons.
+# Late labels show a price's effect late, so the time to repay grows by this multiple of the delay.
+# An entry with two bounds takes longer, as repaying too much would break the other one.
+_REPAY_DELAYS = 0.4
+_REPAY_DELAYS_TWO_SIDED = 4
 # An incident is over once spending has fallen to this share of the forecast, at these log odds.
-_QUIET, _LOG_ODDS = 0.25, 6
+_LULL_RATE = 0.25
+_LULL_LOG_ODDS = 6
 
 
 @dataclass(frozen=True)
 class Scale:
-    """What decisions can do to each entry, by the recent cases."""
+    """How far decisions can move each entry, judging by the recent cases."""
 
     weight: np.ndarray  # This is the mean weight of one case.
-    reach: np.ndarray  # Decisions could move the figure over a range of this width.
-    room: np.ndarray  # They could go this far inside each bound: (2, entries).
-    horizon: np.ndarray  # So many cases bring _EVENTS events.
+    reach: np.ndarray  # This is the width of the range of figures that decisions could give.
+    room: np.ndarray  # The figure could be this far inside each bound. The shape is (2, entries).
+    horizon: np.ndarray
 
     @classmethod
     def of(cls, entries: Entries, cases: Cases) -> "Scale":
-        weight, matrix = entries.scaled(cases.weights.sum(0))
-        least, most = extremes(matrix.along(cases.effects))
+        weight, matrix = entries.weigh(cases.weights.sum(0))
+        least, most = extremes(matrix.by_decision(cases.effects))
         ends = divide(np.stack([most.sum(0), least.sum(0)]), weight)
-        room, reach = entries.signs * (entries.finite_bounds - ends), ends[0] - ends[1]
-        rarer = np.where(entries.signs, np.abs(np.minimum(room, reach - room)), np.inf).min(0)
-        spans = most - least
-        worth = divide(spans.sum(0) ** 2, (spans**2).sum(0))  # Uneven effects count as fewer cases.
-        events = divide(np.minimum(rarer, reach / 2), reach) * worth / len(cases)
-        horizon = _EVENTS / np.maximum(events, _EVENTS / MAX_WINDOW)
+        reach = ends[0] - ends[1]
+        room = entries.signs * (entries.finite_bounds - ends)
+        # The rarer outcome's share is the distance from a bound to the nearer end, over the reach.
+        to_end = np.where(entries.signs, np.abs(np.minimum(room, reach - room)), np.inf).min(0)
+        ranges = most - least
+        effective_size = divide(ranges.sum(0) ** 2, (ranges**2).sum(0))
+        event_rate = divide(np.minimum(to_end, reach / 2), reach) * effective_size / len(cases)
+        horizon = _HORIZON_EVENTS / np.maximum(event_rate, _HORIZON_EVENTS / MAX_WINDOW)
         return cls(weight=weight / len(cases), reach=reach, room=room.clip(0), horizon=horizon)
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """The cases to come, for some of the entries."""
+    """The cases to come, for some of the gate's entries."""
 
-    numbers: np.ndarray  # These are the entries' places among all of the gate's.
+    indices: np.ndarray  # These are the positions of `entries` among all of the gate's.
     entries: Entries
     cases: Cases
-    shares: np.ndarray  # Each case stands for so many of those to come: (cases, entries).
-    at_hand: int = 0  # The last so many cases are being decided, and also count for themselves.
-    scale: Scale | None = None  # A period has none, as its whole debt is due by its end.
+    counts: np.ndarray  # Each case stands for this many future ones. The shape is (cases, entries).
+    batch_size: int = 0  # This many of the last cases are being decided now, and count once more.
+    scale: Scale | None = None  # Hard entries have no scale, as their whole excess is due.
     delay: np.ndarray | float = 0.0  # Labels come this many cases late.
-    patience: float = 0.0  # A shorter lull than this, in cases, is not the end of an incident.
+    min_lull: float = 0.0  # A lull must last more cases than this to show that an incident is over.
 
-    def after_incidents(self, prices: np.ndarray, row_prices: np.ndarray) -> "Forecast":
-        """Without the cases from before a lull, in which these prices would have let few through.
+    def without_past_incidents(self, prices: np.ndarray, row_prices: np.ndarray) -> "Forecast":
+        """Drop the cases from before a lull, in which these prices would have let few through.
 
-        Cases from an incident would otherwise keep a cap's price high long after its end.
+        An incident is a surge of high scores. Its cases would otherwise keep a cap's price high
+        long after its end. If there is no such lull, this forecast itself is returned.
         """
-        capped = np.flatnonzero((prices[self.numbers] > 0) & self.entries.is_mean)
-        if not len(capped) or self.patience >= len(self.cases):
+        cases = self.cases
+        caps = np.flatnonzero((prices[self.indices] > 0) & self.entries.is_mean)
+        if not len(caps) or self.min_lull >= len(cases):
             return self
-        cases, rows, shares = self.cases, self.entries.picks[capped, 0], self.shares[:, capped]
+        rows = self.entries.picks[caps, 0]
+        counts, weights = self.counts[:, caps], cases.weights[:, rows]
+
+        # Count as events what each case would spend at these prices, beyond its cheapest action.
         effects = cases.effects.take(rows, -1).reshape(-1, cases.scores.shape[2], len(rows))
-        spent = (
-            at_actions(effects, cases.priced(row_prices).argmax(2).ravel()) - extremes(effects)[0]
-        )
+        actions = cases.priced(row_prices).argmax(2).ravel()
+        spent = at_actions(effects, actions) - extremes(effects)[0]
         spent = spent.reshape(len(cases), -1, len(rows)).sum(1)
-        weights = cases.weights[:, rows]
         events = spent * divide(spent.sum(0), np.square(spent).sum(0))
-        expected = weights * divide((shares * events).sum(0), (shares * weights).sum(0))
-        # This is the log-likelihood ratio of a Poisson count, from the newest case backwards.
-        odds = ((1 - _QUIET) * expected + np.log(_QUIET) * events)[::-1].cumsum(0)
-        in_lull = np.arange(len(cases))[::-1, None] <= odds.argmax(0)
-        over = (odds.max(0) > _LOG_ODDS) & (in_lull.sum(0) > self.patience)
-        over &= (shares * events * ~in_lull).sum(0) > _QUIET * (shares * events).sum(0)
+        expected = weights * divide((counts * events).sum(0), (counts * weights).sum(0))
+
+        # The lull starts where the Poisson log-likelihood ratio, summed back from now, is largest.
+        log_odds = ((1 - _LULL_RATE) * expected + np.log(_LULL_RATE) * events)[::-1].cumsum(0)
+        in_lull = np.arange(len(cases))[::-1, None] <= log_odds.argmax(0)
+        over = (log_odds.max(0) > _LULL_LOG_ODDS) & (in_lull.sum(0) > self.min_lull)
+        over &= (counts * events * ~in_lull).sum(0) > _LULL_RATE * (counts * events).sum(0)
         if not over.any():
             return self
-        kept = shares * (in_lull | ~over)
-        # The last surge passed, so one in the batch at hand is only half expected to last.
-        kept[len(kept) - self.at_hand :, over] /= 2
-        revised = self.shares.copy()
-        revised[:, capped] = kept * divide(shares.sum(0), kept.sum(0))
-        return replace(self, shares=revised)
+        kept = counts * (in_lull | ~over)
+        # The last surge passed, so one in the current batch is only half expected to last.
+        kept[len(kept) - self.batch_size :, over] /= 2
+        revised = self.counts.copy()
+        revised[:, caps] = kept * divide(counts.sum(0), kept.sum(0))
+        return replace(self, counts=revised)
 
 
 def forecast_served(
-    entries: Entries, marked: np.ndarray, window: Cases, batch: Cases, remaining: int, length: int
+    entries: Entries,
+    marked: np.ndarray,
+    window: Cases,
+    batch: Cases,
+    remaining: int = 0,
+    length: int = 0,
 ) -> Forecast:
-    """For the marked entries, which need no labels: the batch at hand and the cases after it.
+    """Forecast the current batch and the cases after it, for marked entries that need no labels.
 
     Args:
         window: The recent cases, which end with the batch.
-        remaining, length: The period's cases after the batch, and in all. Without one, both are 0.
+        remaining, length: For hard entries, the period's cases after the batch, and in all.
     """
-    numbers, entries = np.flatnonzero(marked), entries[marked]
+    indices, entries = np.flatnonzero(marked), entries[marked]
     cases = window if len(window) >= len(batch) else batch
     scale = Scale.of(entries, cases)
     if not length:
-        ahead = _UNHURRIED * scale.horizon
-        return Forecast(numbers, entries, *_shares(cases, ahead, ahead), len(batch), scale)
-    memory = np.maximum(scale.horizon, _LOOK_BACK * remaining)
+        ahead = _REPAY_HORIZONS * scale.horizon
+        cases, counts = _weigh_by_age(cases, look_back=ahead, ahead=ahead)
+        return Forecast(indices, entries, cases, counts, batch_size=len(batch), scale=scale)
+    look_back = np.maximum(scale.horizon, _LOOK_BACK * remaining)
+    cases, counts = _weigh_by_age(cases, look_back, ahead=np.array(remaining))
     # A period's budget can wait for busy hours to return, so only a long lull ends an incident.
-    patience = remaining + min(length, len(window) / 2)
-    cases, shares = _shares(cases, memory, np.array(remaining))
-    return Forecast(numbers, entries, cases, shares, len(batch), patience=patience)
+    min_lull = remaining + min(length, len(window) / 2)
+    return Forecast(indices, entries, cases, counts, batch_size=len(batch), min_lull=min_lull)
 
 
-def forecast_labelled(entries: Entries, window: Cases, waiting: np.ndarray) -> Forecast:
-    """For the entries that need labels. `waiting` is the weight of the labels still to come."""
-    numbers, entries = np.flatnonzero(entries.needs_labels), entries[entries.needs_labels]
+def forecast_labelled(entries: Entries, window: Cases, outstanding_weight: np.ndarray) -> Forecast:
+    """Forecast for the entries that need labels, given the weight of the labels still to come."""
+    indices, entries = np.flatnonzero(entries.needs_labels), entries[entries.needs_labels]
     scale = Scale.of(entries, window)
-    horizon = np.maximum(scale.horizon, 2 * window.ages[-1])  # It is no less than a batch.
-    delay = divide(waiting[numbers], scale.weight)
-    ahead = horizon + delay * np.where(entries.signs.all(0), _DELAYS_IN_A_BAND, _DELAYS)
-    cases, shares = _shares(window, horizon + delay, ahead)
-    return Forecast(numbers, entries, cases, shares, 0, scale, delay, patience=2 * delay.max())
+    last_batch_size = 2 * window.ages[-1]
+    horizon = np.maximum(scale.horizon, last_batch_size)
+    delay = divide(outstanding_weight[indices], scale.weight)
+    ahead = horizon + delay * np.where(entries.signs.all(0), _REPAY_DELAYS_TWO_SIDED, _REPAY_DELAYS)
+    cases, counts = _weigh_by_age(window, horizon + delay, ahead)
+    min_lull = 2 * delay.max()
+    return Forecast(indices, entries, cases, counts, scale=scale, delay=delay, min_lull=min_lull)
 
 
-def _shares(cases: Cases, memory: np.ndarray, ahead: np.ndarray) -> tuple[Cases, np.ndarray]:
-    """How many of the cases `ahead` each recent one stands for. The long tail steadies that."""
-    cases = cases[-np.count_nonzero(cases.ages <= cases.ages[-1] + _FORGOTTEN * memory.max()) :]
-    shares = 1 / np.square(memory + cases.ages[:, None])
-    return cases, shares * (ahead / shares.sum(0))
+def _weigh_by_age(
+    cases: Cases, look_back: np.ndarray, ahead: np.ndarray
+) -> tuple[Cases, np.ndarray]:
+    """The recent cases, and how many of the next `ahead` cases each stands for.
+
+    The counts fall as 1 / (look_back + age)², whose long tail steadies the forecast.
+    """
+    max_age = cases.ages[-1] + _MAX_LOOK_BACKS * look_back.max()
+    cases = cases[-np.count_nonzero(cases.ages <= max_age) :]
+    decay = 1 / np.square(look_back + cases.ages[:, None])
+    return cases, decay * (ahead / decay.sum(0))

@@ -1,7 +1,13 @@
-"""Limits on the decisions that are served, case by case or batch by batch."""
+"""The `Gate` module, which takes each batch through the rest of this folder.
+
+1. `_batch` reads the limits as tables of what each action costs. `_records` defines the terms.
+2. `_serving` updates the `_state`. It solves for `_prices` on a `_forecast` of the cases to come,
+   and `_budget` then switches any decisions that would still break a period's budget.
+3. `_scores` returns the priced scores, and `_alarms` finds what to warn of.
+"""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,14 +16,14 @@ import torch
 from torch import Tensor, nn
 
 from .._core.checks import ConstraintWarning, check_count
-from . import _checkpoint
-from ._alarms import out_of_reach, overspent, rare_groups, selective_labels, shut
-from ._columns import LABELS, WEIGHTS
-from ._limits import Limits, signatures
-from ._repeats import read_or_recall
+from ._alarms import alarms_after_serving, broken_budgets, selective_labels
+from ._batch import read_batch
+from ._checkpoint import load_memory, pack_arrays, save_memory
+from ._limits import LABELS, WEIGHTS, read_signatures
 from ._report import GateReport, summarise
-from ._scores import LOW, as_served, check_scores, label_weights
-from ._state import Clock, Memory, admit, learn, next_period, serve
+from ._scores import as_served, check_scores, label_weights
+from ._serving import add_labels, adopt_bounds, serve
+from ._state import Clock, Memory
 
 
 class Gate(nn.Module):
@@ -41,15 +47,20 @@ class Gate(nn.Module):
         tensor([ True, False,  True, False])
     """
 
-    def __init__(self, limits: Limits, *, period: int | None = None) -> None:
+    def __init__(
+        self,
+        limits: Callable[..., Any] | Mapping[str, Callable[..., Any]],
+        *,
+        period: int | None = None,
+    ) -> None:
         super().__init__()
-        signatures(limits)
+        read_signatures(limits)  # This refuses bad limits now, and not at the first batch.
         self.limits = dict(limits) if isinstance(limits, Mapping) else limits
         length = 0 if period is None else check_count("period", period)
         self._memory = Memory(clock=Clock(period=length, length=length))
 
     def forward(self, logits: Tensor, **columns: Any) -> Tensor:
-        """The scores to act on: those that are positive, or with classes, each case's largest.
+        """The priced scores. Act on those that are positive, or with classes, on the largest.
 
         They have the shape, dtype and device of `logits`, and no graph. Every call counts as
         served, in training and in evaluation mode.
@@ -57,37 +68,40 @@ class Gate(nn.Module):
         Args:
             logits: Of shape (cases,), (cases, labels) or (cases, classes). A score of -inf
                 rules that action out for that case.
-            columns: What the limits take besides, such as `costs` or `groups`, but no labels.
+            columns: The limits' other arguments, such as `costs` or `groups`, but no labels.
         """
-        if torch.compiler.is_compiling():  # As a decorator, this would slow the library's import.
+        # Using `torch.compiler.disable` as a decorator would slow the library's import.
+        if torch.compiler.is_compiling():
             return torch.compiler.disable(self.forward)(logits, **columns)
         if LABELS in columns:
             raise TypeError("decisions are made without labels: give those to update() afterwards")
-        memory, parts, start = self._memory, [], 0
-        found: list[tuple[str, str]] = []
-        numbers = self._checked("logits", logits)
-        if not len(numbers):
+        host_logits = self._check_scores("logits", logits)
+        if not len(host_logits):
             return logits.detach().clone()
-        whole = read_or_recall(self.limits, logits, numbers, columns, memory.outline, weighted=True)
-        while start < len(numbers):
+        memory = self._memory
+        whole = read_batch(self.limits, logits, host_logits, columns, memory.outline, weighted=True)
+
+        # Serve the batch in parts, each of which lies within one period.
+        parts = []
+        alarms: dict[str, str] = {}
+        start = 0
+        while start < len(host_logits):
             clock, state = memory.clock, memory.state
             if clock.full:
-                clock, state = replace(clock, seen=0), state and next_period(state, clock)
-            room = clock.length - clock.seen if clock.length and clock.automatic else len(numbers)
-            cases = whole.cases[start : start + room]
-            batch, start = replace(whole, cases=cases.as_one_batch()), start + room
-            state = replace(admit(state, batch), weighted=columns.get(WEIGHTS) is not None)
+                state = state and state.next_period(clock)
+                clock = replace(clock, seen=0)
+            size = clock.remaining if clock.length and clock.automatic else len(host_logits)
+            batch = replace(whole, cases=whole.cases[start : start + size].as_one_batch())
+            start += size
+            clock = replace(clock, seen=clock.seen + len(batch.cases))
+            state = replace(adopt_bounds(state, batch), weighted=columns.get(WEIGHTS) is not None)
             state, scores, actions = serve(state, batch, clock, memory.coverage)
-            clock = replace(clock, seen=clock.seen + len(cases))
-            coverage = memory.coverage.serving(actions)
+            coverage = memory.coverage.add_served(actions)
             memory = replace(memory, clock=clock, state=state, coverage=coverage)
             parts.append(as_served(scores, actions, batch.outline.layout, logits.dtype))
-            found += [*out_of_reach(state), *shut(state)]
-            found += rare_groups(state, clock, batch)
-            if clock.full or (clock.length and cases.scores.min() <= LOW):
-                found += overspent(state, clock, ended=clock.full)
+            alarms |= alarms_after_serving(state, clock, batch)
         served = torch.cat(parts).to(logits.device)
-        self._commit(memory, found)
+        self._commit(memory, alarms)
         return served
 
     def update(self, logits: Tensor, served: Tensor, **columns: Any) -> None:
@@ -98,21 +112,26 @@ class Gate(nn.Module):
             columns: Their `labels`, and the columns that they were served with. Where only some
                 labels are seen, `sample_weight` is one over the chance of that, and 0 if unseen.
         """
-        numbers, acted = self._checked("logits", logits), self._checked("served", served)
-        if acted.shape != numbers.shape:
-            raise ValueError(f"served has shape {acted.shape}, but logits have {numbers.shape}")
+        host_logits = self._check_scores("logits", logits)
+        host_served = self._check_scores("served", served)
+        if host_served.shape != host_logits.shape:
+            raise ValueError(
+                f"served has shape {host_served.shape}, but logits have {host_logits.shape}"
+            )
         if columns.get(LABELS) is None:
             raise TypeError("update() needs the cases' labels: pass labels=")
-        if not len(numbers) or not any(s.needs_labels for s in signatures(self.limits).values()):
+        if not len(host_logits):
             return
-        memory, state = self._memory, self._memory.state
-        weighted = state is not None and state.weighted
-        batch = read_or_recall(self.limits, logits, numbers, columns, memory.outline, weighted)
-        actions = batch.outline.layout.scores(acted).argmax(2)
-        state = learn(admit(state, batch), batch, actions)
-        coverage = memory.coverage.labelling(actions, label_weights(columns, actions.shape))
-        found = selective_labels(batch, coverage, columns.get(WEIGHTS) is not None)
-        self._commit(replace(memory, state=state, coverage=coverage), found)
+        if not any(signature.needs_labels for signature in read_signatures(self.limits).values()):
+            return
+        memory = self._memory
+        weighted = memory.state is not None and memory.state.weighted
+        batch = read_batch(self.limits, logits, host_logits, columns, memory.outline, weighted)
+        actions = batch.outline.layout.scores(host_served).argmax(2)
+        state = add_labels(adopt_bounds(memory.state, batch), batch, actions)
+        coverage = memory.coverage.add_labelled(actions, label_weights(columns, actions.shape))
+        alarms = selective_labels(batch, coverage, weighted=columns.get(WEIGHTS) is not None)
+        self._commit(replace(memory, state=state, coverage=coverage), alarms)
 
     def begin(self, period: int) -> None:
         """Start a period that lasts until the next call, with this many cases expected.
@@ -121,10 +140,9 @@ class Gate(nn.Module):
         """
         old, state = self._memory.clock, self._memory.state
         clock = Clock(period=old.period, length=check_count("period", period), automatic=False)
-        found = list(overspent(state, old)) if state and not old.automatic else []
-        if state:
-            state = next_period(state, old, counts=bool(old.length))
-        self._commit(replace(self._memory, clock=clock, state=state), found)
+        alarms = broken_budgets(state, old) if state and not old.automatic else {}
+        state = state and state.next_period(old, complete=bool(old.length))
+        self._commit(replace(self._memory, clock=clock, state=state), alarms)
 
     def report(self) -> GateReport:
         """What has been served, for each limit. It prints as a table, and can be logged."""
@@ -132,13 +150,14 @@ class Gate(nn.Module):
 
     def get_extra_state(self) -> Tensor:
         """All that the gate remembers, for `state_dict`."""
-        return _checkpoint.save(self._memory)
+        return save_memory(self._memory)
 
     def set_extra_state(self, state: Tensor) -> None:
         """Take the history from a checkpoint. This gate's own bounds and period stay."""
-        own, names = self._memory.clock, list(signatures(self.limits))
-        memory = _checkpoint.load(state, own.period)
-        saved = list(memory.outline.shapes) if memory.outline else names
+        own = self._memory.clock
+        names = list(read_signatures(self.limits))
+        memory = load_memory(state, own.period)
+        saved = memory.outline.limit_names if memory.outline else names
         if set(saved) != set(names):
             raise ValueError(f"the saved gate has the limits {saved}, but this one has {names}")
         old = memory.clock
@@ -150,18 +169,18 @@ class Gate(nn.Module):
                     ConstraintWarning,
                     stacklevel=2,
                 )
-            history = memory.state and next_period(memory.state, old, counts=old.full)
+            history = memory.state and memory.state.next_period(old, complete=old.full)
             memory = replace(memory, clock=replace(own, seen=0), state=history)
         self._memory = memory
 
-    def _checked(self, name: str, scores: Tensor) -> np.ndarray:
+    def _check_scores(self, name: str, scores: Tensor) -> np.ndarray:
         outline = self._memory.outline
         return check_scores(name, scores, outline.layout if outline else None)
 
-    def _commit(self, memory: Memory, found: Iterable[tuple[str, str]]) -> None:
-        """Keep the new memory, and give each warning once."""
-        new = {key: message for key, message in found if key not in memory.warned}
-        for message in new.values():  # They come first, as a warning may be raised.
+    def _commit(self, memory: Memory, alarms: dict[str, str]) -> None:
+        """Give the warnings that have not been given before, and keep the new memory."""
+        new = {key: message for key, message in alarms.items() if key not in memory.warned}
+        for message in new.values():  # A warning may be raised, and must then change nothing.
             warnings.warn(message, ConstraintWarning, stacklevel=2)
         self._memory = replace(memory, warned=memory.warned.union(new)) if new else memory
 
@@ -170,5 +189,5 @@ class Gate(nn.Module):
             children = tuple(f"{prefix}{name}." for name in self._modules)
             keys = [k for k in state_dict if k.startswith(prefix) and not k.startswith(children)]
             arrays = {k.removeprefix(prefix): state_dict.pop(k).numpy(force=True) for k in keys}
-            state_dict[f"{prefix}_extra_state"] = _checkpoint.pack(arrays)
+            state_dict[f"{prefix}_extra_state"] = pack_arrays(arrays)
         super()._load_from_state_dict(state_dict, prefix, *rest)

@@ -1,240 +1,172 @@
-"""All of a gate's limits on one batch, laid end to end."""
+"""Calling the limits' functions, each with the columns that its signature asks for."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.arrays import spans
-from .._core.reading import DEFAULT_NAME, Reading, Spec
-from .._predictions.actions import Table
-from ..constraint import _Mix
-from ._columns import LABELS, WEIGHTS, Signature, share_out
-from ._probe import Probe
-from ._records import Cases, Entries
-from ._scores import Layout
+from .. import budgets, fairness, rates
+from .._core.reading import DEFAULT_NAME, Reading, read
+from ._records import Layout
 
 Limits = Callable[..., Any] | Mapping[str, Callable[..., Any]]
 
-_signature = lru_cache(256)(Signature.of)
+LABELS = "labels"
+WEIGHTS = "sample_weight"
+SATURATED = 1e4  # A logit of this size gives a probability of exactly 0 or 1.
 
 
-@dataclass(frozen=True)
-class Outline:
-    """What must stay the same from batch to batch, and what the report needs of each limit."""
+class Signature(NamedTuple):
+    """The arguments that a limit's function takes after the logits."""
 
-    layout: Layout
-    shapes: dict[str, tuple[int, ...]]
-    names: dict[str, tuple[str, ...] | None]
+    names: set[str]
+    required: set[str]
+    declined: set[str]  # `partial` has set these arguments to None, so they get no column.
+    takes_any: bool  # The function has **kwargs.
+    ready_made: bool  # The function is from `budgets`, `fairness` or `rates`.
+    multilabel: bool
+    groups_optional: bool  # The function is a rate or a budget that was given no list of groups.
 
     @property
-    def sizes(self) -> list[int]:
-        return [math.prod(shape) for shape in self.shapes.values()]
+    def needs_labels(self) -> bool:
+        return LABELS in self.names - self.declined
 
-    def owners(self, entries: np.ndarray) -> list[str]:
-        """The limits that have any of the marked entries."""
-        if not entries.any():
-            return []
-        return list(dict.fromkeys(np.repeat(list(self.shapes), self.sizes)[entries].tolist()))
-
-    def __str__(self) -> str:
-        return str({name: self.names[name] or shape for name, shape in self.shapes.items()})
+    def takes(self, column: str) -> bool:
+        return (self.takes_any or column in self.names) and column not in self.declined
 
 
-@dataclass(frozen=True)
-class TabulatedBatch:
-    outline: Outline
-    entries: Entries
-    cases: Cases
-    per_case: np.ndarray  # These entries are means over all the cases alike.
-    costed: np.ndarray  # These rows belong to limits that were given `costs`.
-    groups: list[str | None]  # This names each row's group.
+def by_name(limits: Limits) -> Mapping[str, Callable[..., Any]]:
+    return limits if isinstance(limits, Mapping) else {DEFAULT_NAME: limits}
 
 
-def signatures(limits: Limits) -> dict[str, Signature]:
-    if not (functions := _named(limits)):
-        raise ValueError("limits is empty: give a function, or a dict of them")
-    for name, function in functions.items():
+def read_signatures(limits: Limits) -> dict[str, Signature]:
+    """Check that the limits are functions, and return their signatures by name."""
+    signatures = {}
+    for name, function in by_name(limits).items():
         if not isinstance(name, str) or not callable(function):
             raise TypeError(
                 "limits must be a function of the logits, such as partial(rates.recall, "
                 f"bound=0.9), or a dict of them by name. Got {type(function).__name__} for {name!r}"
             )
-    return {
-        name: _signature(function) if function.__hash__ is not None else Signature.of(function)
-        for name, function in functions.items()
-    }
+        hashable = function.__hash__ is not None
+        signatures[name] = _cached_signature(function) if hashable else _signature(function)
+    if not signatures:
+        raise ValueError("limits is empty: give a function, or a dict of them")
+    return signatures
 
 
-def read_batch(
-    limits: Limits,
-    logits: Tensor,
-    numbers: np.ndarray,
-    columns: Mapping[str, Any],
-    outline: Outline | None,
-    weighted: bool,
-) -> TabulatedBatch:
-    """With labels among the columns, the effects are the true ones.
-
-    Args:
-        numbers: The logits, on the host.
-        outline: As earlier batches had it. The limits keep its order, however they are listed.
-        weighted: The cases had their sample weights when they were served, and so were priced
-            in those units.
-    """
-    known = signatures(limits)
-    if outline and known.keys() == outline.shapes.keys():
-        known = {name: known[name] for name in outline.shapes}
-    layout = outline.layout if outline else Layout(tail=numbers.shape[1:], exclusive=False)
-    with _probing(logits.device):
-        shares = share_out(known, {name: _usable(values) for name, values in columns.items()})
-        probes = [
-            Probe(name, _named(limits)[name], shares[name], s.ready_made, layout, numbers, logits)
-            for name, s in known.items()
-        ]
-        if not outline and layout.width > 1:
-            layout = replace(layout, exclusive=_are_classes(probes, known))
-        specs, tables, costs, groups = {}, [], [], list[str | None]()
-        for probe in probes:
-            probe, signature = replace(probe, layout=layout), known[probe.name]
-            if signature.needs_labels:
-                reading, table = _first_that_fits(probe, signature, _with_any_labels)
-            else:
-                reading, table = (probe if weighted else _unweighted(probe, signature)).table()
-            costs.append(table.effects)
-            if signature.needs_labels and LABELS in columns:
-                reading, table = probe.table()
-            specs[probe.name] = reading.spec
-            tables.append(table)
-            names = reading.source.actions and reading.source.actions.groups or [None]
-            groups += names * (reading.spec.rows // len(names))
-    sizes = [spec.size for spec in specs.values()]
-    return TabulatedBatch(
-        outline=Outline(
-            layout=layout,
-            shapes={name: spec.shape for name, spec in specs.items()},
-            names={name: spec.names for name, spec in specs.items()},
-        ),
-        entries=_entries(specs, known),
-        cases=Cases(
-            scores=layout.scores(numbers),
-            effects=np.concatenate([table.effects for table in tables], -1),
-            costs=np.concatenate(costs, -1),
-            weights=np.concatenate([table.weights for table in tables], -1),
-            ages=np.full(len(numbers), len(numbers) / 2),
-        ),
-        per_case=np.repeat([t.everyone and (t.weights == 1).all() for t in tables], sizes),
-        costed=np.repeat(["costs" in shares[n] for n in specs], [s.rows for s in specs.values()]),
-        groups=groups,
+def _signature(function: Callable[..., Any]) -> Signature:
+    parameters = list(inspect.signature(function).parameters.values())[1:]
+    named = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    fixed = {}
+    if isinstance(function, partial):
+        fixed = function.keywords
+        function = function.func
+    module = next((m for m in (budgets, fairness, rates) if function in vars(m).values()), None)
+    lists_groups = "num_groups" in fixed or "categories" in fixed
+    return Signature(
+        names={p.name for p in named},
+        required={p.name for p in named if p.default is p.empty},
+        declined={name for name, value in fixed.items() if value is None},
+        takes_any=any(p.kind is p.VAR_KEYWORD for p in parameters),
+        ready_made=module is not None,
+        multilabel=bool(fixed.get("multilabel")),
+        groups_optional=module in (budgets, rates) and not lists_groups,
     )
 
 
-def _named(limits: Limits) -> Mapping[str, Callable[..., Any]]:
-    return limits if isinstance(limits, Mapping) else {DEFAULT_NAME: limits}
+_cached_signature = lru_cache(256)(_signature)
 
 
-@contextmanager
-def _probing(device: torch.device) -> Iterator[None]:
-    """With gradients and full precision, however the model is being served."""
-    with ExitStack() as stack:
-        stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(torch.enable_grad())
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        yield
+def assign_columns(
+    signatures: Mapping[str, Signature], columns: Mapping[str, Any]
+) -> dict[str, dict[str, Any]]:
+    """The columns that each limit gets, detached from any graph."""
+    assigned: dict[str, dict[str, Any]] = {name: {} for name in signatures}
+    for column, values in columns.items():
+        takers = [name for name, signature in signatures.items() if signature.takes(column)]
+        if column in ("groups", "members"):
+            # The groups of a fairness limit must not also split a cap into one for each group.
+            takers = [name for name in takers if not signatures[name].groups_optional] or takers
+        if not takers:
+            raise TypeError(f"no limit of this gate takes a column named {column!r}")
+        if isinstance(values, Tensor):  # Autograd cannot use a tensor from inference mode.
+            values = values.clone() if values.is_inference() else values.detach()
+        for name in takers:
+            assigned[name][column] = values
 
-
-def _usable(values: Any) -> Any:
-    if not isinstance(values, Tensor):
-        return values
-    return values.clone() if values.is_inference() else values.detach()
-
-
-def _are_classes(probes: list[Probe], known: Mapping[str, Signature]) -> bool:
-    found = {}
-    for probe in probes:
-        if known[probe.name].needs_labels:
-            found[probe.name] = _first_that_fits(
-                probe, known[probe.name], lambda labelled, _: labelled(0).is_exclusive()
+    for name, signature in signatures.items():
+        missing = signature.required - assigned[name].keys()
+        if signature.needs_labels:
+            missing -= {LABELS, WEIGHTS}
+            ignores_weights = WEIGHTS not in assigned[name] and WEIGHTS not in signature.declined
+            if LABELS in columns and WEIGHTS in columns and ignores_weights:
+                raise TypeError(f"limit {name!r} would ignore sample_weight: add it as an argument")
+        if missing:
+            raise TypeError(
+                f"limit {name!r} needs {min(missing)!r}. Pass it by name with the logits, or fix "
+                "it with functools.partial. Only labels and sample_weight may wait for update()"
             )
-        else:
-            found[probe.name] = probe.is_exclusive()
-    if len(set(found.values())) > 1:
-        raise ValueError(
-            f"limit {max(found, key=found.__getitem__)!r} reads the logits as a choice among "
-            f"classes, and {min(found, key=found.__getitem__)!r} as separate labels. Give "
-            "multilabel=True to all or to none, or use a gate for each"
-        )
-    return any(found.values())
+    return assigned
 
 
-def _with_any_labels(labelled: Callable[[int], Probe], kinds: int) -> tuple[Reading, Table]:
-    """The mean effects over the labels that the cases might get.
+@dataclass(frozen=True)
+class LimitCall:
+    """One limit's function with its columns of one batch, ready to be called on any logits."""
 
-    The labels' shares are uneven, so that no round bound makes their effects cancel.
-    """
-    shares, effects = np.linspace(1, (1 + 5**0.5) / 2, kinds), np.zeros(())
-    for shift in range(kinds):
-        reading, table = labelled(shift).table()
-        own = shares[(np.arange(len(table.effects)) + shift) % kinds] / shares.sum()
-        effects = effects + own[:, None, None, None] * table.effects
-    return reading, Table(effects=effects, weights=np.zeros_like(table.weights))
+    name: str
+    function: Callable[..., Any]
+    signature: Signature
+    columns: dict[str, Any]
+    layout: Layout
+    logits: Tensor  # These are the batch's real logits, as the gate was given them.
+    host_logits: np.ndarray
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of cases, of decisions in a case, and of actions in a decision."""
+        return len(self.host_logits), *self.layout.shape
 
-def _first_that_fits(probe: Probe, signature: Signature, attempt: Callable[..., Any]) -> Any:
-    """Try made-up labels of each usual shape and type, as there may have been no real ones yet."""
-    layout, count, errors = probe.layout, len(probe.logits), []
-    device = "cpu" if signature.ready_made else probe.like.device
-    columns = _unweighted(probe, signature).columns
+    def finite_logits(self) -> np.ndarray:
+        """A copy of the real logits, with -inf raised to a number that any function accepts."""
+        return self.host_logits.clip(-SATURATED)
 
-    def labelled(shape: tuple[int, ...], dtype: torch.dtype, kinds: int, shift: int) -> Probe:
-        labels = (torch.arange(shift, shift + count, device=device) % kinds).to(dtype)
-        labels = labels.view(-1, *[1] * len(shape)).repeat(1, *shape)
-        return replace(probe, columns=columns | {LABELS: labels})
+    def without_weights(self) -> "LimitCall":
+        """The call as it was when the cases were served, if their weights came only with labels."""
+        columns = {name: values for name, values in self.columns.items() if name != WEIGHTS}
+        if WEIGHTS in self.signature.required:
+            columns[WEIGHTS] = torch.ones(len(self.host_logits), device=self.logits.device)
+        return replace(self, columns=columns)
 
-    shapes = [(), layout.tail] if layout.exclusive else [layout.tail, ()]
-    if signature.ready_made:
-        shapes = [layout.tail if signature.multilabel else ()]
-    for shape in dict.fromkeys(shapes):
-        kinds = layout.width if layout.exclusive and not shape else 2
-        for dtype in (torch.long, torch.float32, torch.bool):
-            try:
-                return attempt(partial(labelled, shape, dtype, kinds), kinds)
-            except (ValueError, TypeError, RuntimeError, IndexError) as error:
-                errors.append(error)
-    raise errors[0]
+    def tensor(self, array: np.ndarray) -> Tensor:
+        """A user's own function may hold tensors on the model's device, so its input goes there."""
+        if self.signature.ready_made:
+            return torch.from_numpy(array)
+        dtype = torch.promote_types(self.logits.dtype, torch.float32)
+        return torch.from_numpy(array).to(dtype).to(self.logits.device)
 
+    def call(self, logits: np.ndarray | Tensor) -> Any:
+        logits = logits if isinstance(logits, Tensor) else self.tensor(logits)
+        return self.function(logits, **self.columns)
 
-def _unweighted(probe: Probe, signature: Signature) -> Probe:
-    """A weight that comes with the labels is unknown when a case is served."""
-    columns = {name: values for name, values in probe.columns.items() if name != WEIGHTS}
-    if WEIGHTS in signature.required:
-        columns[WEIGHTS] = torch.ones(len(probe.logits), device=probe.like.device)
-    return replace(probe, columns=columns)
+    def check(self, result: Any) -> Reading:
+        """Check what `call` returned, and bring its numbers to the host."""
+        if isinstance(result, Mapping):
+            raise TypeError(f"limit {self.name!r} returns a dict: give a dict of functions instead")
+        reading = read({self.name: result}, graph=False).get(self.name)
+        if reading is None or reading.indexed:
+            raise ValueError(
+                f"limit {self.name!r} must have the same entries in every batch, and no index. "
+                "To rule out an action for one case, give it a score of -inf"
+            )
+        if getattr(result, "weight", None) is None:  # The figure is a mean over all the cases.
+            return reading._replace(weight=reading.weight * len(self.host_logits))
+        return reading
 
-
-def _entries(specs: Mapping[str, Spec], known: Mapping[str, Signature]) -> Entries:
-    mixes = {name: spec.mix or _Mix.identity(spec.size) for name, spec in specs.items()}
-    places = spans((name, spec.size) for name, spec in specs.items())
-    rows = spans((name, spec.rows) for name, spec in specs.items())
-    entries = Entries.blank(
-        size=sum(spec.size for spec in specs.values()),
-        most=max(mix.picks.shape[1] for mix in mixes.values()),
-        rows=sum(spec.rows for spec in specs.values()),
-    )
-    for name, mix in mixes.items():
-        block = places[name], slice(mix.picks.shape[1])
-        entries.picks[block], entries.top[block] = rows[name].start + mix.picks, mix.numerator
-        entries.limits[:, places[name]] = specs[name].limits
-        entries.needs_labels[places[name]] = known[name].needs_labels
-        if mix.denominator is not None:
-            entries.bottom[block] = mix.denominator
-            if not np.isposinf(specs[name].limits[1]).all():
-                raise ValueError(f"limit {name!r} is a ratio, so a gate can hold only its floor")
-    return entries
+    def read(self, logits: np.ndarray | Tensor) -> Reading:
+        return self.check(self.call(logits))

@@ -1,13 +1,11 @@
-"""Finding what each action adds to a limit.
+"""Inferring the table of a user's own function, by calling it on made-up logits.
 
-A ready-made limit hands over its table. A user's own function is called on made-up logits, and
-the table that is found must then explain what the function gives for other logits.
+Candidate tables are built in a few ways, the cheapest first. One is accepted if it predicts the
+function's figures on other logits.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -17,236 +15,209 @@ from scipy.special import softmax
 from torch import Tensor
 
 from .._core.arrays import divide, to_host
-from .._core.reading import Reading, read
-from .._predictions.actions import Table, action_table
+from .._core.reading import Reading
 from .._predictions.batch import as_array
 from ..constraint import Constraint
-from ._scores import Layout
+from ._limits import SATURATED, LimitCall
+from ._records import Table
 
-_SURE = 1e4  # A logit of this size has a probability of exactly 1.
-_ROUNDING = 1e-6  # The relative error of a figure in float32.
-_MOST_EFFECTS = 2**14  # For one case.
+_ROUNDING = 1e-6  # A figure that was computed in float32 may have this relative error.
 
 
-@dataclass(frozen=True)
-class Probe:
-    """One limit, on one batch."""
+def infer_table(limit: LimitCall, logits: np.ndarray, reading: Reading) -> Table:
+    """The table of a function that gave `reading` on the real `logits`."""
+    candidates = _candidates(limit, reading.spec.rows)
+    table = next((table for table in candidates if predicts_figures(limit, table)), None)
+    if table is None or _costs_depend_on_scores(limit, table, logits, reading):
+        raise ValueError(
+            f"limit {limit.name!r} is not a mean over the cases of what each decision costs, so "
+            "a gate cannot price it. If a cost depends on the scores, work it out first and "
+            "pass it as a column, as in budgets.expected_cost(costs=). Take a ratio from rates "
+            "or fairness. To limit the scores themselves, as a loss does, use COLDQOptimizer"
+        )
+    return table
 
-    name: str
-    function: Callable[..., Any]
-    columns: dict[str, Any]
-    ready_made: bool
-    layout: Layout
-    logits: np.ndarray
-    like: Tensor  # The logits as they were given, on their device.
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return len(self.logits), *self.layout.shape
+def saturated_logits(limit: LimitCall, actions: np.ndarray) -> np.ndarray:
+    """Logits that give each of these actions a probability of 1."""
+    one_hot = actions[..., None] == np.arange(limit.layout.shape[1])
+    return limit.layout.logits(SATURATED * one_hot)
 
-    def is_exclusive(self) -> bool:
-        """Whether the limit reads the columns as classes, which adding to them all leaves alone."""
-        real = self._read(self.logits.clip(-_SURE))
-        if real.source.ndim:
-            return real.source.axis is not None
-        low, high = (self._read(np.full_like(self.logits, logit)) for logit in (-_SURE, _SURE))
-        return np.allclose(low.figure, high.figure)
 
-    def table(self) -> tuple[Reading, Table]:
-        logits = self.logits.clip(-_SURE)
-        if not self.ready_made:  # A function may settle ties in its own way, so none are left.
-            logits = logits + 1e-7 * self._sure(self.layout.scores(logits).argmax(2))
-        given = self._call(logits)
-        real = self._checked(given)
-        if max(real.spec.size, real.spec.rows) * np.prod(self.layout.shape) > _MOST_EFFECTS:
-            raise ValueError(
-                f"limit {self.name!r} has {real.spec.size} entries on {self.layout.width} logits, "
-                "which is too many for a gate. Limit only some with classes=, or merge some groups"
-            )
-        table = action_table(real.source, self.shape)
-        if table and (self.ready_made or self._explains(table)):
-            return real, table
-        table = next(filter(self._explains, self._guesses(real)), None)
-        if table is None or self._reads_scores(table, logits, real):
-            raise ValueError(
-                f"limit {self.name!r} is not a mean over the cases of what each decision costs, so "
-                "a gate cannot price it. If a cost depends on the scores, work it out first and "
-                "pass it as a column, as in budgets.expected_cost(costs=). Take a ratio from rates "
-                "or fairness. To limit the scores themselves, as a loss does, use COLDQOptimizer"
-            )
-        # A function that gives a weight may average over only some cases in a later batch.
-        return real, table._replace(everyone=getattr(given, "weight", None) is None)
+def _candidates(limit: LimitCall, rows: int) -> Iterator[Table]:
+    count, decisions, choices = limit.shape
+    if (
+        count * decisions * (choices - 1) > 2
+    ):  # Otherwise trying each action takes the fewest calls.
+        # A function need not run under vmap, have a gradient, or have columns that can be sorted.
+        unsupported = suppress(RuntimeError, TypeError, ValueError, IndexError)
+        with unsupported:
+            yield _by_vmap(limit, rows)
+        with unsupported:
+            yield _by_gradient(limit)
+        with unsupported:
+            yield _by_trial(limit, kinds=_kinds_of_case(limit))
+    yield _by_trial(limit, kinds=np.arange(count))
 
-    def _guesses(self, real: Reading) -> Iterator[Table]:
-        """The ways that take the fewest calls come first."""
-        count, decisions, actions = self.shape
-        if count * decisions * (actions - 1) > 2:
-            for way in (partial(self._by_vmap, real.spec.rows), self._by_gradient, self._by_kind):
-                # Not every function runs under vmap, or has a gradient.
-                with suppress(RuntimeError, TypeError, ValueError, IndexError):
-                    yield way()
-        yield self._by_trial(np.arange(count))
 
-    def _by_vmap(self, rows: int) -> Table:
-        """Each case is a batch of its own, and one call for each action covers them all."""
-        count, decisions, choices = self.shape
-        tensors = {k: c for k, c in self.columns.items() if isinstance(c, Tensor)}
-        own = {k: c[:, None] for k, c in tensors.items() if c.shape[:1] == (count,)}
+def _by_vmap(limit: LimitCall, rows: int) -> Table:
+    """Treat each case as a batch of its own, so that one call for each action covers them all."""
+    count, decisions, choices = limit.shape
+    case_columns = {
+        name: values[:, None]
+        for name, values in limit.columns.items()
+        if isinstance(values, Tensor) and values.shape[:1] == (count,)
+    }
 
-        def alone(logits: Tensor, columns: dict[str, Tensor]) -> Tensor:
-            given = self.function(logits, **self.columns | columns)
-            limit: Any = given if isinstance(given, Constraint) else Constraint(given)
-            figure = limit.value if limit.measured is None else limit.measured
-            weight = torch.ones_like(limit.value) * (1 if limit.weight is None else limit.weight)
-            return torch.stack([(weight * figure).where(weight > 0, 0), weight]).reshape(2, rows)
+    def one_case(logits: Tensor, columns: dict[str, Tensor]) -> Tensor:
+        result = limit.function(logits, **limit.columns | columns)
+        constraint: Any = result if isinstance(result, Constraint) else Constraint(result)
+        figure = constraint.value if constraint.measured is None else constraint.measured
+        weight = 1 if constraint.weight is None else constraint.weight
+        weight = torch.ones_like(constraint.value) * weight
+        return torch.stack([(weight * figure).where(weight > 0, 0), weight]).reshape(2, rows)
 
-        def sums_and_weights(decision: int, action: int) -> np.ndarray:
-            actions = np.tile(action * (np.arange(decisions) == decision), (count, 1))
-            logits = self._tensor(self._sure(actions))[:, None]
-            return to_host(torch.vmap(alone, out_dims=1)(logits, own))
+    def sums_and_weights(decision: int, action: int) -> np.ndarray:
+        actions = np.zeros((count, decisions), int)
+        actions[:, decision] = action
+        logits = limit.tensor(saturated_logits(limit, actions))[:, None]
+        return to_host(torch.vmap(one_case, out_dims=1)(logits, case_columns))
 
-        effects = np.zeros((*self.shape, rows))
-        base, weights = sums_and_weights(0, 0)
-        for decision, action in product(range(decisions), range(1, choices)):
-            effects[:, decision, action] = sums_and_weights(decision, action)[0] - base
-        return Table(effects=effects + base[:, None, None] / decisions, weights=weights)
+    base, weights = sums_and_weights(0, 0)
+    effects = np.zeros((*limit.shape, rows))
+    for decision, action in product(range(decisions), range(1, choices)):
+        effects[:, decision, action] = sums_and_weights(decision, action)[0] - base
+    return Table(effects=effects + base[:, None, None] / decisions, weights=weights)
 
-    def _by_gradient(self) -> Table:
-        """At logits of 0, the slope of a mean of probabilities is in proportion to each effect."""
-        logits = self._tensor(np.zeros_like(self.logits)).requires_grad_()
-        slopes = [
-            torch.autograd.grad(row, logits, retain_graph=True, materialize_grads=True)[0]
-            for row in self._read(logits).value.flatten()
-        ]
-        effects = np.stack([self.layout.scores(to_host(slope)) for slope in slopes], -1)
-        effects -= effects[:, :, :1]
-        total = effects @ np.arange(1, len(slopes) + 1)
-        actions = total.argmax(2) if total.max() > -total.min() else total.argmin(2)
-        base, moved = (self._read(self._sure(some)) for some in (0 * actions, actions))
-        expected = np.take_along_axis(effects, actions[..., None, None], 2).sum((0, 1, 2))
-        scale = divide((moved.figure - base.figure) * base.weight @ expected, expected @ expected)
-        return _from_changes(base, effects * scale)
 
-    def _by_kind(self) -> Table:
-        """Cases that have the same value in every column are taken to cost the same."""
-        count = len(self.logits)
-        kinds = np.zeros(count, int)
-        for values in self.columns.values():
-            values = to_host(values) if isinstance(values, Tensor) else as_array(values)
-            for column in values.reshape(count, -1).T if values.shape[:1] == (count,) else ():
+def _by_gradient(limit: LimitCall) -> Table:
+    """Use the gradient at logits of 0, which for a mean of probabilities is ∝ the effects."""
+    logits = limit.tensor(np.zeros_like(limit.host_logits)).requires_grad_()
+    gradients = [
+        torch.autograd.grad(row, logits, retain_graph=True, materialize_grads=True)[0]
+        for row in limit.read(logits).value.flatten()
+    ]
+    effects = np.stack([limit.layout.scores(to_host(gradient)) for gradient in gradients], -1)
+    effects -= effects[:, :, :1]
+
+    # Fit the factor of proportion by least squares, on the actions that change the rows most.
+    total = effects @ np.arange(1, len(gradients) + 1)
+    actions = total.argmax(2) if total.max() > -total.min() else total.argmin(2)
+    base = limit.read(saturated_logits(limit, np.zeros_like(actions)))
+    moved = limit.read(saturated_logits(limit, actions))
+    expected = np.take_along_axis(effects, actions[..., None, None], 2).sum((0, 1, 2))
+    factor = divide((moved.figure - base.figure) * base.weight @ expected, expected @ expected)
+    return _from_changes(base, effects * factor)
+
+
+def _by_trial(limit: LimitCall, kinds: np.ndarray) -> Table:
+    """Try each action on all the cases of one kind at once, taking them to cost the same."""
+    count, decisions, choices = limit.shape
+    actions = np.zeros((count, decisions), int)
+    base = limit.read(saturated_logits(limit, actions))
+    effects = np.zeros((*limit.shape, len(base.figure)))
+    for kind, decision, action in product(np.unique(kinds), range(decisions), range(1, choices)):
+        cases = kinds == kind
+        actions[cases, decision] = action
+        change = limit.read(saturated_logits(limit, actions)).figure - base.figure
+        effects[cases, decision, action] = change * base.weight / cases.sum()
+        actions[cases, decision] = 0
+    return _from_changes(base, effects)
+
+
+def _kinds_of_case(limit: LimitCall) -> np.ndarray:
+    """A number for each case, which is shared by the cases that are equal in every column."""
+    count = len(limit.host_logits)
+    kinds = np.zeros(count, int)
+    for values in limit.columns.values():
+        values = to_host(values) if isinstance(values, Tensor) else as_array(values)
+        if values.shape[:1] == (count,):
+            for column in values.reshape(count, -1).T:
                 codes = np.unique(column, return_inverse=True)[1]
                 kinds = np.unique(kinds * count + codes, return_inverse=True)[1]
-        return self._by_trial(kinds)
-
-    def _by_trial(self, kinds: np.ndarray) -> Table:
-        """Each action is tried for all the cases of one kind at once."""
-        actions = np.zeros(self.shape[:2], int)
-        base = self._read(self._sure(actions))
-        effects = np.zeros((*self.shape, len(base.figure)))
-        for kind, decision, action in np.ndindex(kinds.max() + 1, *self.layout.shape):
-            if action:
-                cases = kinds == kind
-                actions[cases, decision] = action
-                change = self._read(self._sure(actions)).figure - base.figure
-                effects[cases, decision, action] = change * base.weight / cases.sum()
-                actions[cases, decision] = 0
-        return _from_changes(base, effects)
-
-    def _explains(self, table: Table) -> bool:
-        """Whether the effects add up to the figure, for some mixed decisions and the opposite.
-
-        The better half of the real scores is tried too, as it may cost more than the other half.
-        """
-        count, decisions, choices = self.shape
-        turns = np.arange(count * decisions).reshape(count, decisions)
-        mixed, scores = turns % 3 + turns % 5, self.layout.scores(self.logits.clip(-_SURE))
-        better = (scores - np.median(scores, 0)).argmax(2)
-        for actions in [(mixed + 1) % choices, (mixed + 2) % choices, better][: turns.size]:
-            reading = self._read(2 * self._sure(actions) + 3 * _SURE * self.layout.exclusive)
-            same_weight = np.allclose(table.weights.sum(0), reading.weight, 10 * _ROUNDING, 0)
-            if not same_weight or not _adds_up(table, np.eye(choices)[actions], reading):
-                return False
-        return True
-
-    def _reads_scores(self, table: Table, logits: np.ndarray, real: Reading) -> bool:
-        """Whether the function's costs depend on the scores, which made-up logits cannot show."""
-        scores, effects = self.layout.scores(logits), table.effects
-        hard = np.eye(scores.shape[2])[scores.argmax(2)]
-        if _adds_up(table, hard, real) or _adds_up(table, softmax(scores, 2), real):
-            return False
-        # Any other stand-in for the decisions must stay between the least and the most costly.
-        total, allowed = real.figure * real.weight, _tolerance(table)
-        least, most = effects.min(2).sum((0, 1)), effects.max(2).sum((0, 1))
-        if ((total < least - allowed) | (total > most + allowed)).any():
-            return True
-        # It must also have a gradient, which accounts for its change around 0. A factor that is
-        # detached from the graph, or a comparison times a score, leaves a part unexplained.
-        factors = np.arange(1, len(total) + 1) * real.weight
-        step = 1e-6 * self._sure((effects @ factors).argmax(2))
-        figures, slopes = [], []
-        for side in (-1, 0, 1):
-            size = self._tensor(np.array(float(side))).requires_grad_()
-            reading = self._read(size * self._tensor(step))
-            if not (reading.spec.smooth and reading.value.requires_grad):
-                return True
-            along = self._tensor(factors).view_as(reading.value)
-            figures.append(reading.figure @ factors)
-            slopes.append(float(torch.autograd.grad(reading.value, size, along)[0]))
-        change = (figures[2] - figures[0]) / 2
-        margin = 0.1 * abs(change) + divide(allowed, real.weight) @ factors / 10
-        return not min(slopes) - margin <= change <= max(slopes) + margin
-
-    def _sure(self, actions: np.ndarray) -> np.ndarray:
-        """Logits that take these actions beyond doubt."""
-        return self.layout.logits(_SURE * (actions[..., None] == np.arange(self.layout.shape[1])))
-
-    def _tensor(self, numbers: np.ndarray) -> Tensor:
-        """The user's own function may hold tensors on the model's device."""
-        if self.ready_made:
-            return torch.from_numpy(numbers)
-        dtype = torch.promote_types(self.like.dtype, torch.float32)
-        return torch.from_numpy(numbers).to(dtype).to(self.like.device)
-
-    def _read(self, logits: np.ndarray | Tensor) -> Reading:
-        return self._checked(self._call(logits))
-
-    def _call(self, logits: np.ndarray | Tensor) -> Any:
-        logits = logits if isinstance(logits, Tensor) else self._tensor(logits)
-        return self.function(logits, **self.columns)
-
-    def _checked(self, given: Any) -> Reading:
-        if isinstance(given, Mapping):
-            raise TypeError(f"limit {self.name!r} returns a dict: give a dict of functions instead")
-        reading = read({self.name: given}, graph=False).get(self.name)
-        if reading is None or reading.indexed:
-            raise ValueError(
-                f"limit {self.name!r} must have the same entries in every batch, and no index. "
-                "To rule out an action for one case, give it a score of -inf"
-            )
-        if getattr(given, "weight", None) is None:  # It is a mean over all the cases.
-            return reading._replace(weight=reading.weight * len(self.logits))
-        return reading
-
-
-def _tolerance(table: Table) -> np.ndarray:
-    return 100 * _ROUNDING * np.abs(table.effects).max(2).sum((0, 1))
-
-
-def _adds_up(table: Table, chances: np.ndarray, reading: Reading) -> bool:
-    """Whether the table gives the reading's figures, when the actions have these chances."""
-    expected = np.einsum("cda,cdar->r", chances, table.effects)
-    return bool((np.abs(reading.figure * reading.weight - expected) <= _tolerance(table)).all())
+    return kinds
 
 
 def _from_changes(base: Reading, changes: np.ndarray) -> Table:
-    """From what each action changes, beside the first action, whose figures are `base`."""
-    least, size = changes.min(2, keepdims=True), np.abs(changes).sum((0, 1, 2))
-    effects, rest = changes - least, base.figure * base.weight + least.sum((0, 1, 2))
-    spans = effects.max(2).sum(1)
-    rest[np.abs(rest) <= _ROUNDING * size] = 0
+    """Build a table from the reading at action 0, and what each other action changes."""
+    # Give each decision's cheapest action no effect, and spread what remains of the sums evenly.
+    least = changes.min(2, keepdims=True)
+    effects = changes - least
+    ranges = effects.max(2).sum(1)
+    rest = base.figure * base.weight + least.sum((0, 1, 2))
+    rest[np.abs(rest) <= _ROUNDING * np.abs(changes).sum((0, 1, 2))] = 0
     effects += rest / least[..., 0].size
-    whole = effects.round()  # A count must be exact, or a budget of 50 would allow 49.
+
+    whole = effects.round()  # A count must be exact, or a budget of 50 would allow only 49.
     effects = np.where(np.abs(effects - whole) <= _ROUNDING * np.abs(whole), whole, effects)
-    # In a rate, a case counts as much as its decision can change. Otherwise all count alike.
-    rate = np.abs(spans.sum(0) - base.weight) <= _ROUNDING * base.weight
-    return Table(effects=effects, weights=np.where(rate, spans, base.weight / len(effects)))
+
+    # In a rate, a case's weight is the range of its effects. Otherwise all cases weigh the same.
+    is_rate = np.abs(ranges.sum(0) - base.weight) <= _ROUNDING * base.weight
+    return Table(effects=effects, weights=np.where(is_rate, ranges, base.weight / len(effects)))
+
+
+def predicts_figures(limit: LimitCall, table: Table) -> bool:
+    """Whether the table predicts the function's figures and weights for three patterns of actions.
+
+    Two patterns are fixed. The third acts on the better half of the real scores, whose cases may
+    cost more than the rest.
+    """
+    count, decisions, choices = limit.shape
+    positions = np.arange(count * decisions).reshape(count, decisions)
+    mixed = positions % 3 + positions % 5
+    scores = limit.layout.scores(limit.finite_logits())
+    better_half = (scores - np.median(scores, 0)).argmax(2)
+    patterns = [(mixed + 1) % choices, (mixed + 2) % choices, better_half]
+    for actions in patterns[: positions.size]:
+        # The logits differ in size from those that built the table, which must not matter.
+        offset = 3 * SATURATED * limit.layout.exclusive
+        reading = limit.read(2 * saturated_logits(limit, actions) + offset)
+        same_weight = np.allclose(table.weights.sum(0), reading.weight, rtol=10 * _ROUNDING, atol=0)
+        if not same_weight or not _adds_up(table, np.eye(choices)[actions], reading):
+            return False
+    return True
+
+
+def _costs_depend_on_scores(
+    limit: LimitCall, table: Table, logits: np.ndarray, reading: Reading
+) -> bool:
+    """Whether the function's costs depend on the scores, which saturated logits cannot show."""
+    scores, effects = limit.layout.scores(logits), table.effects
+    one_hot = np.eye(scores.shape[2])[scores.argmax(2)]
+    if _adds_up(table, one_hot, reading) or _adds_up(table, softmax(scores, 2), reading):
+        return False
+
+    # The function may use another smooth stand-in for the decisions. If so, its sums lie between
+    # those of the cheapest actions and those of the most costly.
+    total, tolerance = reading.figure * reading.weight, _tolerance(table)
+    least, most = effects.min(2).sum((0, 1)), effects.max(2).sum((0, 1))
+    if ((total < least - tolerance) | (total > most + tolerance)).any():
+        return True
+
+    # A stand-in's gradient also agrees with a finite difference around 0. That is not so for a
+    # factor that is detached from the graph, or for a comparison times a score.
+    factors = np.arange(1, len(total) + 1) * reading.weight
+    direction = 1e-6 * saturated_logits(limit, (effects @ factors).argmax(2))
+    figures, slopes = [], []
+    for position in (-1.0, 0.0, 1.0):
+        step = limit.tensor(np.array(position)).requires_grad_()
+        nearby = limit.read(step * limit.tensor(direction))
+        if not (nearby.spec.smooth and nearby.value.requires_grad):
+            return True
+        grad_output = limit.tensor(factors).view_as(nearby.value)
+        figures.append(nearby.figure @ factors)
+        slopes.append(float(torch.autograd.grad(nearby.value, step, grad_output)[0]))
+    difference = (figures[2] - figures[0]) / 2
+    margin = 0.1 * abs(difference) + divide(tolerance, reading.weight) @ factors / 10
+    return not min(slopes) - margin <= difference <= max(slopes) + margin
+
+
+def _adds_up(table: Table, probabilities: np.ndarray, reading: Reading) -> bool:
+    """Whether the table gives the reading's figures, when the actions have these probabilities."""
+    expected = np.einsum("cda,cdar->r", probabilities, table.effects)
+    return bool((np.abs(reading.figure * reading.weight - expected) <= _tolerance(table)).all())
+
+
+def _tolerance(table: Table) -> np.ndarray:
+    """The rounding error that is allowed in each row's sum."""
+    return 100 * _ROUNDING * np.abs(table.effects).max(2).sum((0, 1))

@@ -1,4 +1,4 @@
-"""What a gate has served."""
+"""The report of what a gate has served."""
 
 import math
 from collections.abc import Sequence
@@ -9,24 +9,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.arrays import spans
 from .._core.tables import _scalars, _table
-from ._state import Clock, State, budget_left, worst_period
+from ._budget import budget_left
+from ._state import Clock, State
 
 
 @dataclass(frozen=True, eq=False)
 class Served:
-    """One limit of a gate. Each field is float64, in the limit's shape, and NaN if it has none.
+    """One limit of a gate. Each field is float64, in the limit's shape, and NaN if not defined.
 
     Attributes:
         lower, upper: The limits, infinite where there is none.
         this_period: The figure so far in the latest period.
-        worst_period: The figure of the finished period that was furthest out, or least far in.
+        worst_period: The figure of the finished period that stood worst against the limits.
         stream: The figure over all the cases, or over all that have had their labels.
         budget_left: What this period may still spend, in cases or in units of cost.
         debt: The excess that is still to be repaid, in the same units. Negative for slack.
         price: What comes off a score for each unit of cost. Negative where it adds to scores.
-        outstanding: The served cases that `update` has not had, for a limit that needs labels.
+        outstanding: How many served cases still await `update`, for a limit that needs labels.
     """
 
     lower: Tensor
@@ -40,7 +40,7 @@ class Served:
     outstanding: Tensor
 
 
-_KEYS = [column.name for column in fields(Served)]
+_KEYS = [field.name for field in fields(Served)]
 
 
 class GateReport(dict[str, Served]):
@@ -61,7 +61,7 @@ class GateReport(dict[str, Served]):
     def to_records(self) -> list[dict[str, Any]]:
         """A dict for each entry, fit for strict JSON and for `pandas.DataFrame`.
 
-        The keys are constraint, entry and the fields of `Served`. What is not finite is None.
+        The keys are constraint, entry and the fields of `Served`. NaN and infinity become None.
         """
         records = []
         for name, served in self.items():
@@ -69,8 +69,8 @@ class GateReport(dict[str, Served]):
             unnamed = [None] if len(lines) == 1 else map(str, range(len(lines)))
             for entry, line in zip(self.names.get(name, unnamed), lines, strict=True):
                 figures = [number if math.isfinite(number) else None for number in line]
-                own = dict(zip(_KEYS, figures, strict=True))
-                records.append({"constraint": name, "entry": entry} | own)
+                by_key = dict(zip(_KEYS, figures, strict=True))
+                records.append({"constraint": name, "entry": entry} | by_key)
         return records
 
     def __repr__(self) -> str:
@@ -86,34 +86,33 @@ def summarise(state: State | None, clock: Clock) -> GateReport:
     report = GateReport()
     if state is None:
         return report
-    entries, none = state.entries, np.full(len(state.prices), np.nan)
-    hard = state.hard(clock)
-    budgeted = hard & entries.is_mean & np.isfinite(entries.limits[1])
+    entries, hard = state.entries, state.hard(clock)
+    undefined = np.full(len(state.prices), np.nan)
+    has_budget = hard & entries.is_mean & np.isfinite(entries.limits[1])
+    larger_debt = np.where(np.isfinite(entries.bounds), state.debt, -np.inf).max(0)
     columns = {
         "lower": entries.limits[0],
         "upper": entries.limits[1],
-        "this_period": entries.figures(state.this_period) if clock.length else none,
-        "worst_period": worst_period(state)[0] if clock.full else state.worst,
+        "this_period": entries.figures(state.this_period) if clock.length else undefined,
+        "worst_period": state.worst_period()[0] if clock.full else state.worst,
         "stream": entries.figures(state.stream),
-        "budget_left": np.where(budgeted, budget_left(state, clock)[1], none),
-        "debt": np.where(
-            hard, none, np.where(np.isfinite(entries.bounds), state.debt, -np.inf).max(0)
-        ),
+        "budget_left": np.where(has_budget, budget_left(state, clock)[1], undefined),
+        "debt": np.where(hard, undefined, larger_debt),
         "price": state.prices,
-        "outstanding": np.where(entries.needs_labels, state.outstanding, none),
+        "outstanding": np.where(entries.needs_labels, state.outstanding, undefined),
     }
-    shapes = state.outline.shapes
-    for name, span in spans((name, math.prod(shape)) for name, shape in shapes.items()).items():
-        own = {
-            key: torch.from_numpy(c[span].copy()).view(shapes[name]) for key, c in columns.items()
-        }
-        report[name] = Served(**own)
-        if names := state.outline.names[name]:
-            report.names[name] = names
+    for name, shape, entry_names in state.outline.limits:
+        own = state.outline.owners == name
+        report[name] = Served(
+            **{key: torch.from_numpy(values[own]).view(shape) for key, values in columns.items()}
+        )
+        if entry_names:
+            report.names[name] = entry_names
     return report
 
 
 def _cell(number: float) -> str:
     if not math.isfinite(number):
         return "-"
+    # Adding 0 turns -0.0 into 0.0.
     return f"{number:.0f}" if abs(number) >= 1e4 else f"{number + 0:.4g}"
