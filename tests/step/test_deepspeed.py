@@ -27,7 +27,7 @@ def deepspeed(monkeypatch):
 def test_a_plain_loop_is_refused(flat):
     optimizer = wrapped(model := network())
     engine = Engine(model, optimizer)
-    if flat:  # as ZeRO leaves it
+    if flat:  # ZeRO gives the optimizer a flat copy of the weights.
         optimizer.param_groups[0]["params"] = [torch.zeros(30, requires_grad=True)]
     with pytest.raises(ValueError, match="DeepSpeed.*FSDP2"):
         train(engine.module, optimizer, batches(1))
