@@ -1,18 +1,23 @@
-"""The model as it was, to measure drift and forgetting against."""
+"""`Anchor`, which keeps copies of what can change in a model, and runs the model with them."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .._core.checks import check_count
+from .._core.deepspeed import refuse_deepspeed, refuse_zero_shards
 from ..constraint import Constraint
-from . import _limits as limits
-from . import _writing as writing
-from ._inputs import Tokens
-from ._modes import unwrapped
-from ._snapshot import Snapshot
+from ._batches import Tokens
+from ._fingerprints import FrozenWeights
+from ._generation import generate_texts
+from ._limits import drift_limit, forgetting_limit
+from ._modes import reshard, unwrapped
+from ._twin import run_with_copies
+
+T = TypeVar("T")
 
 
 class Anchor:
@@ -35,19 +40,31 @@ class Anchor:
         if not isinstance(model, nn.Module):
             raise TypeError(f"Anchor takes a torch.nn.Module, got {type(model).__name__}")
         self._model = unwrapped(model)
-        self._snapshot = Snapshot(self._model)
+        params, buffers = self._named_tensors()
+        if any(map(is_lazy, params.values())):
+            raise ValueError("the model has lazy parameters: run it once before making an Anchor")
+        refuse_deepspeed(params.values())
+        trainable = {name: param for name, param in params.items() if param.requires_grad}
+        for name, param in trainable.items():
+            if param.is_meta:
+                raise ValueError(
+                    f'{name} requires grad, but is on the "meta" device, so cannot be copied. '
+                    "Freeze the weights that are offloaded, or make the Anchor once they are loaded"
+                )
+        self._copies = {name: t.detach().clone() for name, t in (trainable | buffers).items()}
+        self._watch_frozen(params)
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         """The old model's output, in evaluation mode and without a graph."""
 
-        def run(model: nn.Module) -> Any:
+        def forward(model: nn.Module) -> Any:
             output = model(*arguments, **options)
-            # A parameter that is returned as it is must not be handed out.
+            # A model may return a parameter itself, and the caller must not get the anchor's copy.
             if any(isinstance(leaf, Tensor) and leaf.requires_grad for leaf in tree_leaves(output)):
                 return tree_map_only(Tensor, Tensor.clone, output)
             return output
 
-        return self._snapshot.run(run)
+        return self._run(forward)
 
     def drift(self, batch: Tokens, *, bound: float, subset: int | None = None) -> Constraint:
         """KL(anchor ‖ model) is at most `bound`, in nats for each token or sample.
@@ -59,11 +76,11 @@ class Anchor:
                 loss counts are those that count here.
             subset: Use only this many of the batch's texts, drawn at random, which is cheaper.
         """
-        return limits.drift(self._model, self._snapshot.run, batch, bound, subset)
+        return drift_limit(self._model, self._run, batch, bound, subset)
 
     def forgetting(self, batch: Tokens, *, bound: float, subset: int | None = None) -> Constraint:
         """The model's loss is at most `bound` above the anchor's. The arguments are `drift`'s."""
-        return limits.forgetting(self._model, self._snapshot.run, batch, bound, subset)
+        return forgetting_limit(self._model, self._run, batch, bound, subset)
 
     def generate(
         self, prompts: Tokens | None = None, *, count: int | None = None, length: int = 64
@@ -76,13 +93,87 @@ class Anchor:
             count: How many texts. By default, one for each prompt.
             length: The most tokens to write in each.
         """
-        count = count if count is None else check_count("count", count)
+        if count is not None:
+            count = check_count("count", count)
         length = check_count("length", length)
-        return self._snapshot.run(lambda model: writing.write(model, prompts, count, length))
+        return self._run(lambda model: generate_texts(model, prompts, count, length))
 
     def state_dict(self) -> dict[str, Tensor]:
-        """The copies, by the model's own names."""
-        return dict(self._snapshot.copies)
+        """The copies of the trainable weights and the buffers, by the model's own names."""
+        return dict(self._copies)
 
     def load_state_dict(self, state_dict: Mapping[str, Tensor]) -> None:
-        self._snapshot.load(state_dict)
+        """Take these copies. The model's other weights are taken to be the old ones."""
+        params, buffers = self._named_tensors()
+        tensors = params | buffers
+        for name, copy in state_dict.items():
+            if name not in tensors or (name in params and copy.shape != params[name].shape):
+                raise ValueError(f"the anchor's state is of another model: {name} does not fit")
+        for name, param in params.items():
+            if param.requires_grad and name not in state_dict:
+                raise ValueError(f"the anchor's state lacks {name}, which this model trains")
+        self._copies = {
+            name: _placed_like(copy.detach().clone(), tensors[name])
+            for name, copy in state_dict.items()
+        }
+        self._watch_frozen(params)
+
+    def _run(self, function: Callable[[Any], T]) -> T:
+        """Call the function on the model as it was, in evaluation mode and without a graph."""
+        params, buffers = self._named_tensors()
+        self._check_recoverable(params, buffers)
+        # Since the last call, the model may have been moved, cast, sharded or partly unfrozen.
+        for name, tensor in (params | buffers).items():
+            if name in self._copies:
+                self._copies[name] = _placed_like(self._copies[name], tensor)
+            elif name in buffers or (tensor.requires_grad and not tensor.is_meta):
+                self._frozen.forget(name)
+                self._copies[name] = tensor.detach().clone()
+        return run_with_copies(
+            function,
+            self._model,
+            params={p: self._copies[name] for name, p in params.items() if name in self._copies},
+            buffers={buffer: self._copies[name] for name, buffer in buffers.items()},
+        )
+
+    def _named_tensors(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """The parameters and the buffers. They are looked up anew, since trainers replace them."""
+        reshard(self._model)
+        params = {_plain_name(name): param for name, param in self._model.named_parameters()}
+        buffers = {_plain_name(name): buffer for name, buffer in self._model.named_buffers()}
+        refuse_zero_shards(params.values())
+        return params, buffers
+
+    def _watch_frozen(self, params: dict[str, Tensor]) -> None:
+        self._frozen = FrozenWeights({n: p for n, p in params.items() if n not in self._copies})
+
+    def _check_recoverable(self, params: dict[str, Tensor], buffers: dict[str, Tensor]) -> None:
+        """Raise unless the copies and the frozen weights still make up the old model."""
+        anchored = self._frozen.names() | (self._copies.keys() - buffers.keys())
+        unmatched = params.keys() ^ anchored
+        if unmatched:
+            raise RuntimeError(
+                "the model's parameters are not those that it was anchored with: see "
+                f"{min(unmatched)}. Make the Anchor after adding adapters or layers"
+            )
+        changed = self._frozen.find_changed(params)
+        if changed:
+            raise RuntimeError(
+                f"{changed} was frozen when the Anchor was made, and has changed since, so the old "
+                "model is lost. Make the Anchor after loading weights and replacing layers, and "
+                "while all that will be trained requires grad"
+            )
+
+
+def _plain_name(name: str) -> str:
+    """A tensor's name without what activation checkpointing and `torch.compile` add to it."""
+    return name.replace("_checkpoint_wrapped_module.", "").replace("_orig_mod.", "")
+
+
+def _placed_like(copy: Tensor, tensor: Any) -> Tensor:
+    """The copy, with the tensor's device, dtype and sharding. Every rank must call it."""
+    if hasattr(tensor, "device_mesh") and not hasattr(copy, "device_mesh"):
+        from torch.distributed.tensor import distribute_tensor
+
+        copy = distribute_tensor(copy.to(tensor.device), tensor.device_mesh, tensor.placements)
+    return copy.to(tensor.device, tensor.dtype)

@@ -21,17 +21,19 @@ def noiseless(model: nn.Module) -> Iterator[None]:
     mode, with a checkpoint function that switches to evaluation each time that it runs. That is
     arranged anew for each call, since TRL turns checkpointing off and on between passes.
     """
-    layers = [(module, name) for module in model.modules() if (name := _checkpointer(module))]
+    layers = {module: _checkpoint_attribute(module) for module in model.modules()}
     with evaluating(model), ExitStack() as undo:
-        for layer, name in layers:
-            undo.callback(setattr, layer, name, getattr(layer, name))
-            undo.enter_context(layer.register_forward_pre_hook(partial(_prepare, name)))
+        for layer, attribute in layers.items():
+            if attribute:
+                undo.callback(setattr, layer, attribute, getattr(layer, attribute))
+                hook = partial(_keep_checkpointing, attribute)
+                undo.enter_context(layer.register_forward_pre_hook(hook))
         yield
 
 
 @contextmanager
-def other_weights() -> Iterator[None]:
-    """A block with no graph, whose casts under autocast are not mixed up with those around it."""
+def reference_pass() -> Iterator[None]:
+    """A block with no graph, which shares none of autocast's cached weights with other passes."""
     torch.clear_autocast_cache()
     try:
         with torch.no_grad():
@@ -41,7 +43,7 @@ def other_weights() -> Iterator[None]:
 
 
 def unwrapped(model: Any) -> Any:
-    """Without DDP's or torch.compile's wrapper, which hide the model's own attributes."""
+    """The model without the wrappers of DDP and `torch.compile`, which hide its attributes."""
     while True:
         if isinstance(model, nn.parallel.DistributedDataParallel):
             model = model.module
@@ -51,11 +53,18 @@ def unwrapped(model: Any) -> Any:
             return model
 
 
-def _checkpointer(module: nn.Module) -> str | None:
-    """The attribute that holds its checkpoint function, if it is using one."""
+def reshard(model: nn.Module) -> None:
+    """Free the weights that FSDP2 keeps gathered after a pass. It gathers them again as needed."""
+    for module in model.modules():
+        if hasattr(type(module), "reshard"):
+            type(module).reshard(module)  # type: ignore[attr-defined]
+
+
+def _checkpoint_attribute(module: nn.Module) -> str | None:
+    """The name of the attribute that holds the module's checkpoint function, if it is using one."""
     if not torch.is_grad_enabled():
         return None
-    if "checkpoint_fn" in vars(module):  # torch's CheckpointWrapper
+    if "checkpoint_fn" in vars(module):  # The module is torch's CheckpointWrapper.
         return "checkpoint_fn"
     if module.training and vars(module).get("_gradient_checkpointing_func"):
         kinds = (kind.__name__ for kind in type(module).__mro__)
@@ -64,14 +73,16 @@ def _checkpointer(module: nn.Module) -> str | None:
     return None
 
 
-def _prepare(name: str, layer: nn.Module, inputs: Any) -> None:
-    setattr(layer, name, partial(_checkpoint, layer))
+def _keep_checkpointing(attribute: str, layer: nn.Module, inputs: Any) -> None:
+    setattr(layer, attribute, partial(_checkpoint_in_eval_mode, layer))
     layer.training = torch.is_grad_enabled() and bool(getattr(layer, "gradient_checkpointing", 0))
 
 
-def _checkpoint(layer: nn.Module, forward: Callable[..., Any], *given: Any, **named: Any) -> Any:
-    def run(*given: Any, **named: Any) -> Any:
+def _checkpoint_in_eval_mode(
+    layer: nn.Module, forward: Callable[..., Any], *arguments: Any, **options: Any
+) -> Any:
+    def run(*arguments: Any, **options: Any) -> Any:
         with evaluating(layer):
-            return forward(*given, **named)
+            return forward(*arguments, **options)
 
-    return checkpoint(run, *given, use_reentrant=False, **named)
+    return checkpoint(run, *arguments, use_reentrant=False, **options)

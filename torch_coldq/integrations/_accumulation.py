@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._predictions.batch import evaluating
-from ..anchor._inputs import IGNORED
+from .._predictions.logits import IGNORED
 
 
 class Weighing(NamedTuple):

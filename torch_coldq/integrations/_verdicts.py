@@ -12,7 +12,7 @@ import torch
 from .._core.arrays import fetch
 from .._core.tables import _printable
 from .._torch.weights import local
-from ..anchor._snapshot import reshard
+from ..anchor._modes import reshard
 from ..evaluation._findings import Evaluation
 
 _FILE, _CARD = "constraints.json", "README.md"

@@ -21,9 +21,7 @@ from .._predictions.batch import evaluating
 from .._torch.padding import Padding, paddings
 from .._torch.ranks import Ranks
 from ..anchor import Anchor
-from ..anchor._seen import SeenTexts, noting
-from ..anchor._snapshot import whole
-from ..anchor._subsets import chosen
+from ..anchor._limits import recording_limits
 from ..constraint import Constraints
 from ..evaluation import Evaluation, evaluate
 from ..evaluation._batches import fingerprints
@@ -34,6 +32,7 @@ from ._accumulation import Weighing, count_labels, find_weighing
 from ._columns import check_column
 from ._limit import Limit
 from ._rollouts import Rollouts
+from ._seen_texts import SeenTexts
 from ._validation import calibrate, confidence_of, remedy, replaced, require_private, worst_of
 from ._verdicts import Subject, add_to_card, same_data, save_verdicts
 
@@ -189,7 +188,10 @@ class Constrained(Rollouts):
                 save_verdicts(Path(self.args.output_dir), self.model, self._subject)
         super().save_model(output_dir, _internal_call)
         if self._anchor is not None and _internal_call and output_dir:  # a checkpoint
-            state = {name: whole(copy).cpu() for name, copy in self._anchor.state_dict().items()}
+            state = {
+                name: (copy.full_tensor() if hasattr(copy, "device_mesh") else copy).cpu()
+                for name, copy in self._anchor.state_dict().items()
+            }
             if self.args.should_save:
                 Path(output_dir).mkdir(parents=True, exist_ok=True)  # shards are saved only later
                 torch.save(state, Path(output_dir) / _ANCHOR_FILE)
@@ -245,7 +247,7 @@ class Constrained(Rollouts):
 
     def _limits(self, inputs: dict[str, Any], outputs: Any) -> Any:
         try:
-            with noting() as made:
+            with recording_limits() as recorded:
                 limits = self.constraints(self.model, inputs, outputs)
         except KeyError as error:
             check_column(self, error, inputs)
@@ -254,14 +256,11 @@ class Constrained(Rollouts):
             limits = dict(limits) if isinstance(limits, Mapping) else {DEFAULT_NAME: limits}
             for name in limits.keys() & self._rollout_limits.keys():
                 raise ValueError(f"limits= and constraints() both have a limit named {name!r}")
-        for name in self._seen.look(made, limits, inputs, self.model.training):
-            warnings.warn(
-                f"constraint {name!r} is evaluated on texts that it was trained on, so its figure "
-                "is not held out, and will not calibrate it. In constraints(), give it other "
-                "texts when model.training is False",
-                ConstraintWarning,
-                stacklevel=2,
-            )
+        if self.model.training:
+            self._seen.remember(recorded, inputs)
+        else:
+            named = limits if isinstance(limits, Mapping) else {DEFAULT_NAME: limits}
+            self._seen.check(recorded, inputs, named)
         return limits
 
     def get_batch_samples(self, *arguments: Any, **options: Any) -> Any:
@@ -338,7 +337,7 @@ class Constrained(Rollouts):
         known = any(same_data(samples, steering) for steering in self._steering)
         if steered and not known:
             self._steering = [*self._steering[-7:], samples]  # A random collator never repeats.
-        steered = steered or known or (own and self._steered) or bool(self._seen.flattered)
+        steered = steered or known or (own and self._steered) or bool(self._seen.not_held_out)
         self.evaluation = worst_of(sets.found)
         self._subject = Subject.of(self.model, self.evaluation, own=own, steered=steered)
 
@@ -481,7 +480,7 @@ class Constrained(Rollouts):
             )
         self._record(sets, own=True, steered=bool(needed or self._confidence))
         if self._confidence and self.evaluation:
-            flattered = set().union(*Ranks(None, self.args.device).gather(self._seen.flattered))
+            flattered = set().union(*Ranks(None, self.args.device).gather(self._seen.not_held_out))
             held_out = {n: f for n, f in self.evaluation.items() if n not in flattered}
             calibrate([self.coldq], Evaluation(held_out), self._confidence)
         return metrics
@@ -569,3 +568,21 @@ class Constrained(Rollouts):
             with self._trying():
                 found = [evaluate(self.model, each, self._judge) for each in loaders]
             self._record(_Sets(found), own=True)
+
+
+def chosen(batch: Mapping[str, Any]) -> dict[str, Any]:
+    """The chosen answers of a batch of `DPOTrainer`'s, for `drift` or `forgetting`.
+
+    Given the whole batch, a limit on forgetting would hold up the rejected answers too.
+    """
+    pairs = isinstance(batch, Mapping) and {"input_ids", "completion_mask"} <= batch.keys()
+    if not pairs or "label" in batch or len(batch["input_ids"]) % 2:
+        raise ValueError(
+            "chosen takes a batch as DPOTrainer makes it: input_ids and completion_mask, with the "
+            "chosen answers in the first half of the rows and the rejected in the second"
+        )
+    return {
+        key: value[: len(value) // 2]
+        for key, value in batch.items()
+        if isinstance(value, Tensor) and value.ndim and not key.startswith("ref_")
+    }
