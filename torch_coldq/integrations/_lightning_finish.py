@@ -12,13 +12,15 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from ..evaluation import Evaluation
 from ..finishing import finish
+from ._shared import replaced
 
 
 class _FirstBatches:
     """A loader that ends after `count` batches, and is otherwise the same."""
 
     def __init__(self, loader: Any, count: int) -> None:
-        self._loader, self._count = loader, count
+        self._loader = loader
+        self._count = count
 
     def __iter__(self) -> Iterator[Any]:
         return islice(self._loader, self._count)
@@ -27,11 +29,10 @@ class _FirstBatches:
         return getattr(self._loader, name)
 
 
-def averagers(trainer: Any) -> list[Any]:
+def weight_averagers(trainer: Any) -> list[Any]:
     """The callbacks that put averaged weights in the module for validation, and in checkpoints."""
-    return [
-        c for c in trainer.callbacks if isinstance(c, getattr(callbacks, "WeightAveraging", ()))
-    ]
+    averaging = getattr(callbacks, "WeightAveraging", ())  # It is new in Lightning 2.6.
+    return [callback for callback in trainer.callbacks if isinstance(callback, averaging)]
 
 
 def validation_loader(trainer: Any) -> Any:
@@ -41,14 +42,15 @@ def validation_loader(trainer: Any) -> Any:
             loop.setup_data()
     if len(trainer.num_val_batches) != 1:
         raise ValueError("finishing needs one validation loader: join yours, or give one")
-    (loader,), (count,) = CombinedLoader(trainer.val_dataloaders).flattened, trainer.num_val_batches
+    (loader,) = CombinedLoader(trainer.val_dataloaders).flattened
+    (count,) = trainer.num_val_batches
     if count == float("inf"):
         return loader
     return islice(loader, count) if isinstance(loader, Iterator) else _FirstBatches(loader, count)
 
 
 def wait_for_files(trainer: Any) -> None:
-    """Checkpoints may be written by another thread, or by another rank."""
+    """Wait for the checkpoints that another thread or another rank may still be writing."""
     trainer.strategy.checkpoint_io.teardown()
     trainer.strategy.barrier()
 
@@ -61,7 +63,7 @@ def load_weights(trainer: Any, module: Any, path: str) -> None:
 
 
 def finish_module(trainer: Any, module: Any, confidence: float) -> Evaluation:
-    """Finish it on the validation data, and validate it, so that the loggers get its figures."""
+    """Finish the module on the validation data, then validate it for the loggers."""
     strategy, data = trainer.strategy, trainer.datamodule
     hooks = data if data is not None and is_overridden("on_before_batch_transfer", data) else module
 
@@ -72,28 +74,28 @@ def finish_module(trainer: Any, module: Any, confidence: float) -> Evaluation:
             return module.constraints(batch)
 
     training = (batch for batch, _, _ in CombinedLoader(trainer.train_dataloader, "max_size_cycle"))
-    held_out, progress = validation_loader(trainer), trainer.progress_bar_callback is not None
+    held_out = validation_loader(trainer)
+    progress = trainer.progress_bar_callback is not None
     with _validating(trainer) as loop:
-        module.log = lambda *_, **__: None  # The figures of trial weights are not for the loggers.
-        try:
-            found = finish(
+        # The figures of trial weights are not for the loggers.
+        with replaced(module, "log", lambda *_, **__: None):
+            evaluation = finish(
                 module, training, held_out, judge, confidence=confidence, progress=progress
             )
-        finally:
-            del module.log
-        for averager in averagers(trainer):
-            # Given a plain checkpoint, it takes those weights for its average, and warns of that.
+        for averager in weight_averagers(trainer):
+            # Given only a state dict, an averager takes it for its average, and warns of that.
             with warnings.catch_warnings(action="ignore"):
                 averager.on_load_checkpoint(trainer, module, {"state_dict": module.state_dict()})
         loop.restarting = False
         loop.run()
-    return found
+    return evaluation
 
 
 @contextmanager
 def _validating(trainer: Any) -> Iterator[Any]:
-    """Gives the validation loop. Hooks that ask the trainer are told that it is validating."""
-    stage, trainer.validating = trainer.state.stage, True
+    """Yield the validation loop. In the block, the trainer tells hooks that it is validating."""
+    stage = trainer.state.stage
+    trainer.validating = True
     try:
         yield trainer.fit_loop.epoch_loop.val_loop
     finally:

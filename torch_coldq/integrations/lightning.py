@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
@@ -10,14 +9,26 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from .._core.checks import ConstraintWarning
 from .._torch.ranks import Ranks
 from ..evaluation import Evaluation
 from ..evaluation._evaluate import _Tally
 from ..finishing._passes import trainable
 from ..optimizer import COLDQOptimizer
-from . import _lightning_finish as steps
-from ._validation import calibrate, confidence_of, remedy, require_private, worst_of
+from ._lightning_finish import (
+    finish_module,
+    load_weights,
+    validation_loader,
+    wait_for_files,
+    weight_averagers,
+)
+from ._shared import (
+    calibrate,
+    read_confidence,
+    replaced,
+    require_private,
+    warn_of_no_best,
+    worst_of,
+)
 
 __all__ = ["ConstrainedCheckpoint"]
 
@@ -75,11 +86,13 @@ class ConstrainedCheckpoint(ModelCheckpoint):
             )
         self.evaluation: Evaluation | None = None
         self.best_evaluation: Evaluation | None = None
-        self._confidence = confidence_of("calibrate", calibrate)
-        self._finishing = confidence_of("finish", finish)
-        self._tallies: dict[int, _Tally] = defaultdict(_Tally)
-        self._evaluated_at = self._kept_at = -1
-        self._waiting = self._trained = False
+        self._calibrate_confidence = read_confidence("calibrate", calibrate)
+        self._finish_confidence = read_confidence("finish", finish)
+        self._tallies: dict[int, _Tally] = defaultdict(_Tally)  # Each loader has one.
+        self._validated_step = -1  # The latest validation in training was at this step.
+        self._ranked_step = -1  # A checkpoint last entered the top k at this step.
+        self._awaiting_validation = False  # A checkpoint fell due between validations.
+        self._training_ended = False
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if not isinstance(trainer, Trainer):
@@ -88,18 +101,18 @@ class ConstrainedCheckpoint(ModelCheckpoint):
                 "choose the best with a callback of its own. Import lightning in place of "
                 "pytorch_lightning"
             )
-        if self._finishing and not callable(getattr(pl_module, "constraints", None)):
+        if self._finish_confidence and not callable(getattr(pl_module, "constraints", None)):
             raise TypeError(
                 "to finish, the module needs a method constraints(self, batch) that returns the "
                 "pair (loss, constraints)"
             )
-        if self.save_weights_only and steps.averagers(trainer):
+        if self.save_weights_only and weight_averagers(trainer):
             raise ValueError(
                 "with save_weights_only=True, Lightning validates the averaged weights but saves "
                 "the others, so no checkpoint would have its own verdict. Leave that option out"
             )
         if stage == "fit":
-            self._trained = False
+            self._training_ended = False
         super().setup(trainer, pl_module, stage)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
@@ -107,10 +120,10 @@ class ConstrainedCheckpoint(ModelCheckpoint):
         for optimizer in trainer.optimizers:
             if isinstance(optimizer, COLDQOptimizer):
                 optimizer._expect_steps(trainer.estimated_stepping_batches)
-        if self._finishing:  # Each of these raises if finishing would fail.
+        if self._finish_confidence:  # Each check raises if finishing would fail.
             require_private(trainer, _LOOP, _NEEDS)
             trainable(pl_module)
-            steps.validation_loader(trainer)
+            validation_loader(trainer)
 
     def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         self._tallies.clear()
@@ -131,86 +144,86 @@ class ConstrainedCheckpoint(ModelCheckpoint):
         self._tallies[dataloader_idx].add(None, outputs["constraints"], batch)
 
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        if trainer.sanity_checking:  # a few batches say too little
+        if trainer.sanity_checking:  # Its few batches say too little.
             return
-        ranks, batches = Ranks(None, pl_module.device), trainer.num_val_batches
-        loaders = len(batches) if isinstance(batches, list) else 1
+        ranks = Ranks(None, pl_module.device)
+        loaders = len(trainer.num_val_batches) if isinstance(trainer.num_val_batches, list) else 1
         self.evaluation = worst_of(self._tallies[n].result(ranks) for n in range(loaders))
         pl_module.log_dict(self.evaluation.scalars("val_constraints/"), rank_zero_only=True)
-        if trainer.state.fn == "fit" and not self._trained:
-            self._evaluated_at = trainer.global_step
-            if self._confidence:
-                calibrate(trainer.optimizers, self.evaluation, self._confidence)
+        if trainer.state.fn == "fit" and not self._training_ended:
+            self._validated_step = trainer.global_step
+            if self._calibrate_confidence:
+                calibrate(trainer.optimizers, self.evaluation, self._calibrate_confidence)
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
-        if self._trained:
+        if self._training_ended:
             return
-        due = self._waiting or self._defer_save_until_validation
+        due = self._awaiting_validation or self._defer_save_until_validation
         candidates = self._monitor_candidates(trainer)
-        if due and self._evaluated_at == trainer.global_step and self.monitor in candidates:
-            self._waiting = self._defer_save_until_validation = False
+        if due and self._validated_step == trainer.global_step and self.monitor in candidates:
+            self._awaiting_validation = self._defer_save_until_validation = False
             self._save_topk_checkpoint(trainer, candidates)
             self._save_last_checkpoint(trainer, candidates)
         super().on_validation_end(trainer, pl_module)
 
     def _save_topk_checkpoint(self, trainer: Any, monitor_candidates: dict[str, Any]) -> None:
-        self._waiting = self._evaluated_at != trainer.global_step
-        if self.evaluation and not (self._waiting or self.evaluation.violation):
+        self._awaiting_validation = self._validated_step != trainer.global_step
+        if not self._awaiting_validation and self.evaluation and not self.evaluation.violation:
             return super()._save_topk_checkpoint(trainer, monitor_candidates)
-        if self.save_top_k == -1:  # all are kept, but this one is not ranked
+        if self.save_top_k == -1:  # Every checkpoint is kept, but this one is not ranked.
             name = self._get_metric_interpolated_filepath_name(monitor_candidates, trainer)
             self._save_checkpoint(trainer, name)
         elif self.save_last is None and self.save_top_k and not self.best_model_path:
-            self.save_last = True
+            self.save_last = True  # Until there is a best, a crash would otherwise lose all.
         # Lightning writes the last checkpoint only in a step that has saved another.
         self._last_global_step_saved = trainer.global_step
 
     def _update_best_and_save(self, current: Any, trainer: Any, monitor_candidates: Any) -> None:
-        before, score = self.best_model_path, self.best_model_score
+        old_path, old_score = self.best_model_path, self.best_model_score
         super()._update_best_and_save(current, trainer, monitor_candidates)
-        self._kept_at = trainer.global_step
-        if self.best_model_path != before or self.best_model_score != score:
+        self._ranked_step = trainer.global_step
+        if self.best_model_path != old_path or self.best_model_score != old_score:
             self.best_evaluation = self.evaluation
 
     def _save_last_checkpoint(self, trainer: Any, monitor_candidates: dict[str, Any]) -> None:
-        if self.save_last != "link" or self._kept_at == trainer.global_step:
+        if self.save_last != "link" or self._ranked_step == trainer.global_step:
             return super()._save_last_checkpoint(trainer, monitor_candidates)
         # There is no file of these weights to link to, and writing through a link would spoil one.
         if os.path.islink(self.last_model_path) and trainer.is_global_zero:
             os.remove(self.last_model_path)
-        try:
-            self.save_last = True
+        with replaced(self, "save_last", True):
             super()._save_last_checkpoint(trainer, monitor_candidates)
-        finally:
-            self.save_last = "link"
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         super().on_train_end(trainer, pl_module)
-        self._trained = True
-        if self._finishing:
-            self._finish(trainer, pl_module, self._finishing)
+        self._training_ended = True
+        if self._finish_confidence:
+            self._finish(trainer, pl_module, self._finish_confidence)
 
     def _finish(self, trainer: Any, pl_module: Any, confidence: float) -> None:
         """Take the best weights, finish and validate them, save them, and tell the loggers."""
         if self.best_model_path:
-            steps.load_weights(trainer, pl_module, self.best_model_path)
-        self.evaluation = steps.finish_module(trainer, pl_module, confidence)
+            load_weights(trainer, pl_module, self.best_model_path)
+        self.evaluation = finish_module(trainer, pl_module, confidence)
         if self.evaluation.violation or trainer.fast_dev_run:
             return
-        self.best_model_path, self.best_evaluation = self._finished_path(trainer), self.evaluation
+        self.best_model_path = self._finished_path(trainer)
+        self.best_evaluation = self.evaluation
         self.best_model_score = trainer.callback_metrics.get(self.monitor)
         trainer.save_checkpoint(self.best_model_path, self.save_weights_only)
-        steps.wait_for_files(trainer)
-        for logger in trainer.loggers if trainer.is_global_zero else ():
-            logger.after_save_checkpoint(self)
+        wait_for_files(trainer)
+        if trainer.is_global_zero:
+            for logger in trainer.loggers:
+                logger.after_save_checkpoint(self)
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        if self._finishing and self._trained:  # An earlier callback may have put in other weights.
-            saved, own = checkpoint["state_dict"], pl_module.state_dict()
-            saved.update({key: own[key] for key in own.keys() & saved.keys()})
+        if self._finish_confidence and self._training_ended:
+            # An earlier callback may have put other weights in the checkpoint, such as averages.
+            saved, finished = checkpoint["state_dict"], pl_module.state_dict()
+            saved.update({key: finished[key] for key in finished.keys() & saved.keys()})
 
     def _finished_path(self, trainer: Any) -> str:
-        """An earlier run's is kept, as `ModelCheckpoint` keeps its own files."""
+        """A path that spares an earlier run's file, as `ModelCheckpoint` spares its own."""
         for version in itertools.count():
             path = self.format_checkpoint_name({}, "finished", ver=version or None)
             if not (self._enable_version_counter and self.file_exists(path, trainer)):
@@ -218,16 +231,16 @@ class ConstrainedCheckpoint(ModelCheckpoint):
         return path
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
-        if self._finishing and not self._trained and trainer.global_step:
+        if self._finish_confidence and not self._training_ended and trainer.global_step:
             # A resumed run had no step left, so Lightning has skipped on_train_end.
-            self._trained = True
+            self._training_ended = True
             trainer.strategy.model_to_device()
-            self._finish(trainer, pl_module, self._finishing)
+            self._finish(trainer, pl_module, self._finish_confidence)
             pl_module.cpu()
-        if not (self.best_model_path or self._finishing):  # finishing gives its own advice
-            warnings.warn(
-                "no checkpoint was within its limits in validation, so there is no best one. "
-                f"{remedy('callback', self._confidence)}\n{self.evaluation}",
-                ConstraintWarning,
-                stacklevel=2,
+        if not (self.best_model_path or self._finish_confidence):  # Finishing gives its own advice.
+            warn_of_no_best(
+                "in validation, so there is no best one",
+                option_holder="callback",
+                calibrating=bool(self._calibrate_confidence),
+                evaluation=self.evaluation,
             )

@@ -8,20 +8,20 @@ each micro-batch says which of its rows it holds.
 import asyncio
 import threading
 from collections.abc import Mapping
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._predictions.means import Layout, average, limit, read_population
-from .._torch.ranks import Ranks
-from ..budgets import policy_mean
-from ..constraint import Constraint, _Source
-from ._limit import PER_TOKEN, Limit, entries, find_kinds
-from ._validation import replaced, require_private
+from ..._predictions import means
+from ..._torch.ranks import Ranks
+from ...budgets import policy_mean
+from ...constraint import Constraint, _Source
+from .._shared import replaced, require_private
+from ._limit import PER_TOKEN, Entries, Limit, find_categories, make_entries
 
+# To a type checker, the mixin is a Trainer. At run time, the user supplies that base.
 if TYPE_CHECKING:
     from transformers import Trainer as _Trainer
 else:
@@ -31,32 +31,21 @@ _ROWS = "rollout_rows"  # This column of a batch numbers its rollouts among thos
 _NEEDS = "limits= needs the GRPOTrainer or RLOOTrainer of trl 1.20 or 1.21"
 # TRL has no public way to score rollouts without rewarding them, or to add to their batch.
 _HOOKS = "_calculate_rewards", "_generate_and_score_completions"
-_STATE = "reward_funcs", "reward_func_names", "reward_processing_classes", "ref_model"
+_STATE = (
+    "reward_funcs",
+    "reward_func_names",
+    "reward_processing_classes",
+    "ref_model",
+    "num_generations_eval",
+)
 
 
 class _Scored(NamedTuple):
-    """What this rank's rollouts were scored on, and the scores of all the ranks'."""
+    """This rank's prompts and rollouts, and each function's scores for those of all the ranks."""
 
     examples: list[dict[str, Any]]
     tokens: list[list[int]]
     scores: dict[str, Tensor]
-
-    @staticmethod
-    def of(
-        scores: dict[str, Tensor],
-        inputs: Any = None,
-        prompts: Any = None,
-        completions: Any = None,
-        completion_ids_list: Any = None,
-        *others: Any,
-        **named: Any,
-    ) -> "_Scored":
-        """From the arguments of TRL's `_calculate_rewards`."""
-        if others or named or inputs is None or completion_ids_list is None:
-            raise ImportError(
-                f"_calculate_rewards has changed, and the limits rely on it. {_NEEDS}"
-            )
-        return _Scored(examples=inputs, tokens=completion_ids_list, scores=scores)
 
 
 class _FirstUse(NamedTuple):
@@ -71,10 +60,11 @@ class _Generation:
     """One batch of rollouts, from all the ranks."""
 
     step: int  # The optimizer had taken this many steps when they were sampled.
-    group_size: int
-    figures: dict[str, Any]  # The figures that have no gradient, by the names of their limits.
-    entries: dict[str, dict[str, Any]]  # Each limit's bounds and groups.
-    used: dict[tuple[int, ...], _FirstUse] = field(default_factory=dict)  # By the rows of each.
+    group_size: int  # This many consecutive rollouts share a prompt.
+    figures: dict[str, Any]  # These are the figures with no gradient, by their limits' names.
+    entries: dict[str, Entries]
+    # A micro-batch is known here by its rows.
+    first_uses: dict[tuple[int, ...], _FirstUse] = field(default_factory=dict)
 
 
 class _Tokens(NamedTuple):
@@ -83,7 +73,7 @@ class _Tokens(NamedTuple):
     mask: Tensor  # It is True at the tokens that the model wrote and that the loss counts.
     log_probs: Tensor
     old_log_probs: Tensor
-    figures: dict[str, Tensor]  # The entropy and the KL, as far as they are limited.
+    figures: dict[str, Tensor]  # These are the entropy and the KL, if they are limited.
 
 
 class Rollouts(_Trainer):
@@ -92,10 +82,17 @@ class Rollouts(_Trainer):
     _rollout_limits: Mapping[str, Limit] = {}
     anchor: Any
 
+    @property
+    def _trains_a_policy(self) -> bool:
+        return hasattr(self, "reward_funcs")
+
+    def _ranks(self) -> Ranks:
+        return Ranks(None, self.args.device)
+
     def _check_limits(self, limits: Mapping[str, Limit]) -> None:
         """Refuse what cannot work, before the trainer loads its model."""
         named = isinstance(limits, Mapping) and all(isinstance(name, str) for name in limits)
-        if not (named and all(isinstance(one, Limit) for one in limits.values())):
+        if not (named and all(isinstance(limit, Limit) for limit in limits.values())):
             raise TypeError(f"limits must be a dict from names to Limit objects, got {limits!r}")
         if not {"GRPOTrainer", "RLOOTrainer"} & {base.__name__ for base in type(self).__mro__}:
             raise TypeError(
@@ -104,24 +101,24 @@ class Rollouts(_Trainer):
             )
         require_private(super(), _HOOKS, _NEEDS)
 
-    def _take_limits(self, limits: Mapping[str, Limit]) -> None:
-        """Called once the trainer has its datasets and reward functions."""
+    def _set_up_limits(self, limits: Mapping[str, Limit]) -> None:
+        """Take on the limits, once the trainer has its datasets and reward functions."""
         from trl.trainer import utils
 
-        require_private(self, [*_STATE, "num_generations_eval"], _NEEDS)
+        require_private(self, _STATE, _NEEDS)
         require_private(utils, ["is_async_callable"], _NEEDS)
         held_out = self.eval_dataset
-        sets = [
-            self.train_dataset,
-            *(held_out.values() if isinstance(held_out, dict) else [held_out]),
-        ]
-        sets = [data for data in sets if data is not None]
-        self._kinds = {name: find_kinds(name, one, sets) for name, one in limits.items()}
+        eval_sets = held_out.values() if isinstance(held_out, dict) else [held_out]
+        datasets = [data for data in (self.train_dataset, *eval_sets) if data is not None]
+        self._categories = {
+            name: find_categories(name, limit, datasets) for name, limit in limits.items()
+        }
         self._rollout_limits = dict(limits)
-        self._generations: dict[bool, _Generation] = {}  # The latest in training and in evaluation.
+        # The latest generation of training is kept under True, and that of evaluation under False.
+        self._generations: dict[bool, _Generation] = {}
         self._scored: _Scored | None = None
 
-        functions = [one.figure for one in limits.values() if callable(one.figure)]
+        functions = [limit.figure for limit in limits.values() if callable(limit.figure)]
         if any(map(utils.is_async_callable, functions)) and not hasattr(self, "async_loop"):
             # TRL runs coroutines on this loop, but starts it only if a reward or a tool needs it.
             self.async_loop = asyncio.new_event_loop()
@@ -135,49 +132,54 @@ class Rollouts(_Trainer):
         if not self._rollout_limits:
             return super()._calculate_rewards(*arguments, **options)
         functions, names = list(self.reward_funcs), list(self.reward_func_names)
+        reward_count = len(functions)
         columns = {}
-        for name, one in self._rollout_limits.items():
-            if callable(one.figure) and one.figure not in functions:
-                functions.append(one.figure)
-                names.append(name)
-            if callable(one.figure):
-                columns[name] = functions.index(one.figure)
-        rewards = len(self.reward_funcs)
-        tokenizers = [*self.reward_processing_classes, *[None] * (len(functions) - rewards)]
-        with ExitStack() as stack:
-            for name, longer in zip(_STATE, (functions, names, tokenizers), strict=False):
-                stack.enter_context(replaced(self, name, longer))
+        for name, limit in self._rollout_limits.items():
+            if callable(limit.figure):
+                if limit.figure not in functions:
+                    functions.append(limit.figure)
+                    names.append(name)
+                columns[name] = functions.index(limit.figure)
+        tokenizers = [*self.reward_processing_classes, *[None] * (len(functions) - reward_count)]
+        with (
+            replaced(self, "reward_funcs", functions),
+            replaced(self, "reward_func_names", names),
+            replaced(self, "reward_processing_classes", tokenizers),
+        ):
             table = super()._calculate_rewards(*arguments, **options)
         scores = {name: table[:, column] for name, column in columns.items()}
         for name, column in scores.items():
             if column.isinf().any():
                 raise ValueError(f"limit {name!r}: its scores must be finite or None, got infinity")
-        self._scored = _Scored.of(scores, *arguments, **options)
-        return table[:, :rewards]
+        examples, tokens = _read_reward_arguments(*arguments, **options)
+        self._scored = _Scored(examples, tokens, scores)
+        return table[:, :reward_count]
 
     def _generate_and_score_completions(self, *arguments: Any, **options: Any) -> dict[str, Any]:
         batch = super()._generate_and_score_completions(*arguments, **options)
         if not self._rollout_limits:
             return batch
-        scored, self._scored = self._scored, None
-        ranks, limits = Ranks(None, self.args.device), self._rollout_limits
+        scored = self._scored
+        self._scored = None
+        ranks, limits = self._ranks(), self._rollout_limits
         with ranks.together():
-            scored = _checked(scored, batch)
-            own = {one.by: _column(scored.examples, one.by) for one in limits.values() if one.by}
-        lengths, columns = zip(*ranks.gather((_lengths(scored, batch), own)), strict=True)
+            scored = _check_same_rollouts(scored, batch)
+            by = [limit.by for limit in limits.values() if limit.by]
+            own_columns = {column: _read_column(scored.examples, column) for column in by}
+        gathered = ranks.gather((_count_written_tokens(scored, batch), own_columns))
         figures: dict[str, Any] = dict(scored.scores)
-        found = {}
-        for name, one in limits.items():
-            if one.figure == "length":
-                figures[name] = [length for some in lengths for length in some]
-            values = [value for some in columns for value in some[one.by]] if one.by else []
-            found[name] = entries(name, one, self._kinds[name], values)
+        entries = {}
+        for name, limit in limits.items():
+            if limit.figure == "length":
+                figures[name] = [length for lengths, _ in gathered for length in lengths]
+            values = [v for _, columns in gathered for v in columns[limit.by]] if limit.by else []
+            entries[name] = make_entries(name, limit, self._categories[name], values)
         training = self.model.training
         self._generations[training] = _Generation(
             step=self.state.global_step,
             group_size=self.num_generations if training else self.num_generations_eval,
             figures=figures,
-            entries=found,
+            entries=entries,
         )
         count = len(scored.tokens)
         rows = torch.arange(count, device="cpu") + count * self.accelerator.process_index
@@ -187,30 +189,30 @@ class Rollouts(_Trainer):
         """The constraints for one micro-batch of training."""
         _require_columns(inputs, _ROWS)
         generation, rows = self._generations[True], inputs[_ROWS]
-        reused = tuple(rows.tolist()) in generation.used
-        tokens, constraints = self._read_tokens(generation, inputs, loss_pass), {}
-        for name, one in self._rollout_limits.items():
-            if one.figure in PER_TOKEN:
-                totals = tokens.figures[one.figure].where(tokens.mask, 0).sum(1)
-                found = _token_mean(generation, name, one, rows, totals, tokens.mask.sum(1))
+        reused = tuple(rows.tolist()) in generation.first_uses
+        tokens = self._read_tokens(generation, inputs, loss_pass)
+        constraints = {}
+        for name, limit in self._rollout_limits.items():
+            if limit.figure in PER_TOKEN:
+                totals = tokens.figures[limit.figure].where(tokens.mask, 0).sum(1)
+                constraint = _token_mean(generation, name, limit, rows, totals, tokens.mask.sum(1))
                 is_old = reused
             else:
-                found = policy_mean(
+                constraint = policy_mean(
                     tokens.log_probs,
                     generation.figures[name],
                     mask=tokens.mask,
                     old_log_probs=tokens.old_log_probs,
                     group_size=generation.group_size,
                     rows=rows,
-                    **generation.entries[name],
+                    **generation.entries[name]._asdict(),
                 )
                 # Its figure is that of the whole generation, which the first step has reported.
                 is_old = self.state.global_step > generation.step
-            if is_old:
-                found._source = found._source._replace(
-                    counts=torch.zeros_like(found.value.detach())
-                )
-            constraints[name] = found
+            if is_old:  # Rollouts that are used again still give a gradient, but no new evidence.
+                no_samples = torch.zeros_like(constraint.value.detach())
+                constraint._source = constraint._source._replace(counts=no_samples)
+            constraints[name] = constraint
         return constraints
 
     def _evaluate_rollouts(
@@ -218,44 +220,45 @@ class Rollouts(_Trainer):
     ) -> dict[str, Constraint]:
         """The constraints on all the ranks' rollouts, since one prompt's may lie on several.
 
-        Only the first `real` of this rank's count. Any others are repeats that even out the ranks.
+        Only this rank's first `real` rollouts count. The rest are repeats that even out the ranks.
         """
         _require_columns(inputs, _ROWS)
         generation = self._generations[False]
         tokens = self._read_tokens(generation, inputs, loss_pass)
         own = {key: values.where(tokens.mask, 0).sum(1) for key, values in tokens.figures.items()}
         own |= {"rows": inputs[_ROWS], "counts": tokens.mask.sum(1)}
-        parts = Ranks(None, self.args.device).gather({k: v[:real].cpu() for k, v in own.items()})
+        parts = self._ranks().gather({key: values[:real].cpu() for key, values in own.items()})
         joined = {key: torch.cat([part[key] for part in parts]) for key in own}
-        rows, constraints = joined["rows"], {}
-        for name, one in self._rollout_limits.items():
-            if one.figure in PER_TOKEN:
-                totals, counts = joined[one.figure], joined["counts"]
-                constraints[name] = _token_mean(generation, name, one, rows, totals, counts)
+        rows = joined["rows"]
+        constraints = {}
+        for name, limit in self._rollout_limits.items():
+            if limit.figure in PER_TOKEN:
+                totals, counts = joined[limit.figure], joined["counts"]
+                constraints[name] = _token_mean(generation, name, limit, rows, totals, counts)
             else:
                 constraints[name] = policy_mean(
                     torch.zeros(len(rows), device="cpu"),
                     generation.figures[name],
                     group_size=generation.group_size,
                     rows=rows,
-                    share=one.share,
-                    **generation.entries[name],
+                    share=limit.share,
+                    **generation.entries[name]._asdict(),
                 )
         return constraints
 
     def _read_tokens(
         self, generation: _Generation, inputs: dict[str, Any], loss_pass: Any
     ) -> _Tokens:
-        """From the forward pass that the loss came from."""
+        """Read a micro-batch's figures from the forward pass that its loss came from."""
         require_private(loss_pass.output, ["log_probs", "entropy"], _NEEDS)
         mask = (inputs["completion_mask"] * inputs.get("tool_mask", 1)) != 0
         log_probs = loss_pass.output.log_probs[:, -mask.shape[1] :].float()
-        wanted = [one.figure for one in self._rollout_limits.values()]
+        wanted = [limit.figure for limit in self._rollout_limits.values()]
         key = tuple(inputs[_ROWS].tolist())
-        if key not in generation.used:
-            reference = self._reference(inputs, loss_pass) if "kl" in wanted else None
-            generation.used[key] = _FirstUse(log_probs.detach(), reference)
-        first = generation.used[key]
+        if key not in generation.first_uses:
+            reference = self._reference_log_probs(inputs, loss_pass) if "kl" in wanted else None
+            generation.first_uses[key] = _FirstUse(log_probs.detach(), reference)
+        first = generation.first_uses[key]
         # RLOOTrainer does not keep these for each token, so those of the first use stand in.
         old_log_probs = inputs.get("old_per_token_logps", first.log_probs)[:, : mask.shape[1]]
 
@@ -269,8 +272,8 @@ class Rollouts(_Trainer):
             figures["kl"] = ratios * (gap.expm1() - gap)
         return _Tokens(mask=mask, log_probs=log_probs, old_log_probs=old_log_probs, figures=figures)
 
-    def _reference(self, inputs: dict[str, Any], loss_pass: Any) -> Tensor:
-        """The reference's log-probabilities. Unless `beta` is set, TRL has no reference model."""
+    def _reference_log_probs(self, inputs: dict[str, Any], loss_pass: Any) -> Tensor:
+        """Unless `beta` is set, TRL has no reference model, and the anchor stands in."""
         length = inputs["completion_mask"].shape[1]
         if "ref_per_token_logps" in inputs:
             return inputs["ref_per_token_logps"][:, :length]
@@ -285,7 +288,21 @@ def _require_columns(batch: dict[str, Any], *names: str) -> None:
             raise ImportError(f"the batch's {name} is missing, and the limits rely on it. {_NEEDS}")
 
 
-def _checked(scored: _Scored | None, batch: dict[str, Any]) -> _Scored:
+def _read_reward_arguments(
+    inputs: Any = None,
+    prompts: Any = None,
+    completions: Any = None,
+    completion_ids_list: Any = None,
+    *others: Any,
+    **named: Any,
+) -> tuple[Any, Any]:
+    """The examples and the rollouts' tokens, from the arguments of TRL's `_calculate_rewards`."""
+    if others or named or inputs is None or completion_ids_list is None:
+        raise ImportError(f"_calculate_rewards has changed, and the limits rely on it. {_NEEDS}")
+    return inputs, completion_ids_list
+
+
+def _check_same_rollouts(scored: _Scored | None, batch: dict[str, Any]) -> _Scored:
     """Raise unless the batch holds the very rollouts that were last scored."""
     _require_columns(batch, "completion_ids", "completion_mask")
     rows = batch["completion_ids"].tolist()
@@ -300,7 +317,7 @@ def _checked(scored: _Scored | None, batch: dict[str, Any]) -> _Scored:
     )
 
 
-def _column(examples: list[dict[str, Any]], name: str) -> list[Any]:
+def _read_column(examples: list[dict[str, Any]], name: str) -> list[Any]:
     if any(name not in example for example in examples):
         raise KeyError(
             f"a limit is by {name!r}, but the prompts have only the columns {list(examples[0])}. "
@@ -310,22 +327,23 @@ def _column(examples: list[dict[str, Any]], name: str) -> list[Any]:
     return [value.item() if hasattr(value, "item") else value for value in values]
 
 
-def _lengths(scored: _Scored, batch: dict[str, Any]) -> list[int]:
-    """The tokens that the model wrote. The mask would miss those of a truncated rollout."""
+def _count_written_tokens(scored: _Scored, batch: dict[str, Any]) -> list[int]:
+    """Each rollout's length without tools' output. The mask would miss a truncated rollout."""
     from_tools = (batch["completion_mask"] * (1 - batch.get("tool_mask", 1))).sum(1).tolist()
     return [len(tokens) - other for tokens, other in zip(scored.tokens, from_tools, strict=True)]
 
 
 def _token_mean(
-    generation: _Generation, name: str, one: Limit, rows: Tensor, totals: Tensor, counts: Tensor
+    generation: _Generation, name: str, limit: Limit, rows: Tensor, totals: Tensor, counts: Tensor
 ) -> Constraint:
     """The mean over all the tokens of some rollouts, from each rollout's total and count."""
-    given = generation.entries[name]
-    members = None if given["members"] is None else given["members"][rows]
+    entries = generation.entries[name]
+    members = None if entries.members is None else entries.members[rows]
     everyone = torch.ones_like(counts, dtype=torch.bool)[None]
     source = _Source(clustered=generation.group_size > 1)
-    layout = Layout(positions=counts.shape, seen=everyone, source=source)
-    population = read_population(layout, None, members, None, given["categories"], counts)
-    means = average((totals / counts.clamp(min=1))[None], None, everyone, population)
-    kind = "kl" if one.figure == "kl" else ""
-    return limit(means, kind, population.names, lower=given["lower"], upper=given["upper"])
+    layout = means.Layout(positions=counts.shape, seen=everyone, source=source)
+    # Each rollout's own mean is weighted by its number of tokens.
+    population = means.read_population(layout, None, members, None, entries.categories, counts)
+    mean = means.average((totals / counts.clamp(min=1))[None], None, everyone, population)
+    kind = "kl" if limit.figure == "kl" else ""
+    return means.limit(mean, kind, population.names, lower=entries.lower, upper=entries.upper)

@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .._core.checks import ConstraintWarning
-from ..anchor._batches import ModelBatch
-from ..anchor._limits import RecordedLimit
+from ..._core.checks import ConstraintWarning
+from ...anchor._batches import ModelBatch
+from ...anchor._limits import RecordedLimit
 
 _MAX_TEXTS = 100_000  # No more texts than about this many are remembered.
 

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
-_Bound = float | Mapping[Any, float] | None
-PER_TOKEN = "entropy", "kl"
+PER_TOKEN = "entropy", "kl"  # These figures are means over tokens, and have a gradient.
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,8 @@ class Limit:
     """
 
     figure: str | Callable[..., Any]
-    lower: _Bound = None
-    upper: _Bound = None
+    lower: float | Mapping[Any, float] | None = None
+    upper: float | Mapping[Any, float] | None = None
     _: KW_ONLY
     by: str | None = None
     share: bool = False
@@ -50,8 +50,10 @@ class Limit:
             raise TypeError(f"by must be the name of one column, got {self.by!r}")
         if self.by is None and self._listed:
             raise ValueError("a dict of limits needs by=, the column whose values are its keys")
-        sides = [side for side in (self.lower, self.upper) if side is not None]
-        numbers = [n for s in sides for n in (s.values() if isinstance(s, Mapping) else [s])]
+        numbers: list[Any] = []
+        for side in (self.lower, self.upper):
+            if side is not None:
+                numbers += side.values() if isinstance(side, Mapping) else [side]
         if not numbers:
             raise ValueError("it has no limit: give lower, upper or both")
         for number in numbers:
@@ -63,41 +65,49 @@ class Limit:
 
     @property
     def _listed(self) -> list[Any]:
-        """The values of the column that its dicts name."""
+        """The values of the column `by` that its dicts name."""
         sides = (side for side in (self.lower, self.upper) if isinstance(side, Mapping))
         return list(dict.fromkeys(key for side in sides for key in side))
 
     @property
     def _is_for_all(self) -> bool:
+        """Whether it limits every value of the column `by`, and not only those that are listed."""
         return isinstance(self.lower, Real) or isinstance(self.upper, Real)
 
-    def _bounds(self, kinds: Sequence[Any]) -> tuple[list[float], list[float]]:
-        """The lower and the upper limit of each kind of prompt."""
+    def _bounds(self, categories: Sequence[Any]) -> tuple[list[float], list[float]]:
+        """The lower and the upper limit for each of these values of the column `by`."""
 
-        def listed(side: _Bound, free: float) -> list[float]:
+        def spread(side: float | Mapping[Any, float] | None, unlimited: float) -> list[float]:
             if isinstance(side, Mapping):
-                return [float(side.get(kind, free)) for kind in kinds]
-            return [float(free if side is None else side)] * len(kinds)
+                return [float(side.get(category, unlimited)) for category in categories]
+            return [float(unlimited if side is None else side)] * len(categories)
 
-        return listed(self.lower, -math.inf), listed(self.upper, math.inf)
+        return spread(self.lower, -math.inf), spread(self.upper, math.inf)
 
 
-def find_kinds(name: str, limit: Limit, datasets: Sequence[Any]) -> list[Any]:
+class Entries(NamedTuple):
+    """A limit's bounds and groups for one batch of rollouts, as `policy_mean` takes them."""
+
+    lower: list[float]
+    upper: list[float]
+    members: Tensor | None = None
+    categories: list[Any] | None = None
+
+
+def find_categories(name: str, limit: Limit, datasets: Sequence[Any]) -> list[Any]:
     """The values of the column `by` that have an entry each. Without `by`, there is one entry."""
     if limit.by is None:
         return [None]
-    tables = [
-        data for data in datasets if hasattr(data, "unique")
-    ]  # A stream cannot be read ahead.
-    known = datasets and sum(limit.by in data.column_names for data in tables) == len(datasets)
-    if not known:
+    # A stream has no `unique`, since it cannot be read ahead.
+    readable = [hasattr(data, "unique") and limit.by in data.column_names for data in datasets]
+    if not (datasets and all(readable)):
         if limit._is_for_all:
             raise ValueError(
                 f"limit {name!r}: the values of {limit.by!r} are not known, since a dataset lacks "
                 "that column or is a stream. For a stream, give the limits as a dict by value"
             )
         return limit._listed
-    values = sorted({value for data in tables for value in data.unique(limit.by)}, key=str)
+    values = sorted({value for data in datasets for value in data.unique(limit.by)}, key=str)
     for key in limit._listed:
         if key not in values:
             raise ValueError(
@@ -106,17 +116,17 @@ def find_kinds(name: str, limit: Limit, datasets: Sequence[Any]) -> list[Any]:
     return values if limit._is_for_all else limit._listed
 
 
-def entries(name: str, limit: Limit, kinds: list[Any], values: list[Any]) -> dict[str, Any]:
-    """The bounds and groups that `policy_mean` takes, for rollouts with these values of `by`."""
-    lower, upper = limit._bounds(kinds)
+def make_entries(name: str, limit: Limit, categories: list[Any], values: list[Any]) -> Entries:
+    """The entries for rollouts whose prompts have these `values` in the column `by`."""
+    lower, upper = limit._bounds(categories)
     if limit.by is None:
-        return {"lower": lower, "upper": upper, "members": None, "categories": None}
-    for value in values if limit._is_for_all else ():
-        if value not in kinds:
-            raise ValueError(
-                f"limit {name!r} has no entry for {value!r}, which the trainer's own datasets do "
-                f"not have in the column {limit.by!r}. Leave those rows out, or give the limits as "
-                "a dict by value"
-            )
-    members = torch.tensor([[value == kind for kind in kinds] for value in values], device="cpu")
-    return {"lower": lower, "upper": upper, "members": members, "categories": kinds}
+        return Entries(lower, upper)
+    unknown = [value for value in values if value not in categories]
+    if unknown and limit._is_for_all:
+        raise ValueError(
+            f"limit {name!r} has no entry for {unknown[0]!r}, which the trainer's own datasets do "
+            f"not have in the column {limit.by!r}. Leave those rows out, or give the limits as "
+            "a dict by value"
+        )
+    members = [[value == category for category in categories] for value in values]
+    return Entries(lower, upper, torch.tensor(members, device="cpu"), categories)

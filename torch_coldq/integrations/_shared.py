@@ -1,5 +1,6 @@
-"""What the trainers share: judging several validation sets, and calibrating from them."""
+"""What the integrations with Hugging Face and with Lightning both use."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -8,14 +9,14 @@ from typing import Any
 
 import torch
 
-from .._core.checks import check_confidence
+from .._core.checks import ConstraintWarning, check_confidence
 from ..evaluation._findings import Evaluation, Finding, worst_verdict
 from ..optimizer._pricing.calibration import CONFIDENCE
 from ..optimizer._step.optimizer import RoundOptimizer
 
 
-def confidence_of(name: str, option: bool | float) -> float | None:
-    """From a trainer's option, which is a switch or the confidence itself."""
+def read_confidence(name: str, option: bool | float) -> float | None:
+    """The confidence that an option asks for: the default for True, and None for False."""
     if isinstance(option, bool):
         return CONFIDENCE if option else None
     return check_confidence(name, option)
@@ -33,18 +34,29 @@ def require_private(holder: Any, names: Iterable[str], needs: str) -> None:
 @contextmanager
 def replaced(holder: Any, name: str, value: Any) -> Iterator[None]:
     """The attribute has this value within the block."""
-    own, old = name in vars(holder), getattr(holder, name, None)
+    on_instance = name in vars(holder)
+    old = getattr(holder, name, None)
     setattr(holder, name, value)
     try:
         yield
     finally:
-        setattr(holder, name, old) if own else delattr(holder, name)
+        if on_instance:
+            setattr(holder, name, old)
+        else:
+            delattr(holder, name)
 
 
-def remedy(holder: str, calibrating: float | None) -> str:
-    """For a run that had no checkpoint within its limits, and was not finished."""
+def warn_of_no_best(
+    outcome: str, *, option_holder: str, calibrating: bool, evaluation: Evaluation | None
+) -> None:
+    """Warn that a run, which was not finished, had no checkpoint within its limits."""
     options = "finish=True" if calibrating else "finish=True or calibrate=True"
-    return f"Give the {holder} {options}, or train for longer."
+    warnings.warn(
+        f"no checkpoint was within its limits {outcome}. Give the {option_holder} {options}, or "
+        f"train for longer.\n{evaluation}",
+        ConstraintWarning,
+        stacklevel=3,
+    )
 
 
 def worst_of(evaluations: Iterable[Evaluation]) -> Evaluation:
@@ -60,10 +72,13 @@ def calibrate(optimizers: Iterable[Any], evaluation: Evaluation, confidence: flo
     """Calibrate each optimizer with the sampled constraints that it is tracking."""
     for optimizer in optimizers:
         if isinstance(optimizer, RoundOptimizer):
-            pairs = ((n, f) for n, f in evaluation.items() if f.broken is None)
-            own = {n: f for n, f in pairs if optimizer._history.tracked(n) is not None}
-            if own:
-                optimizer.calibrate(Evaluation(own), confidence=confidence)
+            tracked = {
+                name: finding
+                for name, finding in evaluation.items()
+                if finding.broken is None and optimizer._history.tracked(name) is not None
+            }
+            if tracked:
+                optimizer.calibrate(Evaluation(tracked), confidence=confidence)
 
 
 def _worst(name: str, findings: Sequence[Finding]) -> Finding:
@@ -74,18 +89,18 @@ def _worst(name: str, findings: Sequence[Finding]) -> Finding:
             f"constraint {name!r} has other entries in one validation set than in another. For "
             "groups, list them all in categories"
         )
+    # Each stack has one row for each set of data.
     keys = "value", "error", "lower", "upper"
     stacks = {key: torch.stack([getattr(f, key) for f in findings]) for key in keys}
     excess = torch.maximum(stacks["lower"] - stacks["value"], stacks["value"] - stacks["upper"])
-    excess = excess.nan_to_num(-torch.inf)
-    chosen = excess.argmax(0, keepdim=True)
-    seen = (~stacks["value"].isnan()).reshape(len(findings), -1).T.tolist()
-    verdicts = [
-        worst_verdict(
-            f.verdicts[n] for f, has in zip(findings, row, strict=True) if has or not any(row)
-        )
-        for n, row in enumerate(seen)
-    ]
-    picked: dict[str, Any] = {key: stack.gather(0, chosen)[0] for key, stack in stacks.items()}
+    excess = excess.nan_to_num(-torch.inf)  # A value is NaN if its set has no sample of the entry.
+    worst_sets = excess.argmax(0, keepdim=True)
+    figures: dict[str, Any] = {key: stack.gather(0, worst_sets)[0] for key, stack in stacks.items()}
+
+    verdicts = []
+    missing = stacks["value"].isnan().reshape(len(findings), -1)
+    for entry, missing_in_set in enumerate(missing.T.tolist()):
+        measured = [f for f, absent in zip(findings, missing_in_set, strict=True) if not absent]
+        verdicts.append(worst_verdict(f.verdicts[entry] for f in measured or findings))
     worst = findings[int(excess.reshape(len(findings), -1).amax(1).argmax())]
-    return replace(worst, verdicts=tuple(verdicts), **picked)
+    return replace(worst, verdicts=tuple(verdicts), **figures)
