@@ -34,11 +34,11 @@ class Verdicts:
         self.evaluation = evaluation
         self.on_eval_dataset = on_eval_dataset
         self.steered = steered
-        self._weights = _mark(model)
+        self._weights = _checksum(model)
 
     def are_of(self, model: Any) -> bool:
         """Whether the model still has the weights that were evaluated."""
-        return self._weights == _mark(model)
+        return self._weights == _checksum(model)
 
 
 def save_verdicts(folder: Path, verdicts: Verdicts | None) -> None:
@@ -101,8 +101,12 @@ def _table_row(record: dict[str, Any]) -> str:
     return f"| {' | '.join(cells)} |"
 
 
-def _mark(model: Any) -> bytes:
-    """It changes with the weights. Their version counters would miss a fused optimizer's step."""
+def _checksum(model: Any) -> bytes:
+    """Bytes that change with the weights, even by one small step.
+
+    Version counters would miss a fused optimizer's step. The anchor's fingerprints are computed in
+    the weights' own precision, so they would often miss a small step in bfloat16.
+    """
     reshard(model)
     with torch.no_grad():
         parts = (local(param) for param in model.parameters() if param.is_floating_point())
