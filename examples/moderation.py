@@ -127,7 +127,10 @@ def main(arguments: list[str] | None = None) -> None:
     add = parser.add_argument
     add("--csv", type=Path, help="your own posts, with a header")
     add("--text", default="text", help="its column of text")
-    add("--label", default="label", help="its column that is 1 for a post to flag, and else 0")
+    add("--label", default="label", help="its column of labels: by default 1 to flag, and else 0")
+    either = parser.add_mutually_exclusive_group().add_argument
+    either("--positive", nargs="+", default=[], help="the labels to flag, such as Toxic, or 0 1")
+    either("--cutoff", type=float, help="or, if the labels are scores, the least score to flag")
     add("--groups", nargs="+", default=[], help="its columns that are 1 for a group's posts")
     add("--mentions", nargs="+", default=[], help="or words for each group: woman,women man,men")
     add("--alarms", type=float, default=0.15, help="the most false alarms in any group")
@@ -141,12 +144,16 @@ def main(arguments: list[str] | None = None) -> None:
     args = parser.parse_args(arguments)
     if bool(args.csv) != bool(names := args.groups + args.mentions):
         parser.error("--csv goes together with --groups or --mentions")
+    if not args.csv and (args.positive or args.cutoff is not None):
+        parser.error("--positive and --cutoff say how to read the labels of --csv")
     if not (0 <= args.alarms <= 1 and 0 <= args.recall <= 1):
         parser.error("--alarms and --recall are shares, from 0 to 1")
     transformers.logging.set_verbosity_error()  # the head is new, as it should be
     try:
         if args.csv:
-            data = posts.read(args.csv, args.text, args.label, args.groups, args.mentions)
+            columns = args.text, args.label, args.groups, args.mentions
+            data = posts.read(args.csv, *columns, positive=args.positive, cutoff=args.cutoff)
+            print(f"{sum(post.label for post in data):,} of {len(data):,} posts are to be flagged")
         else:
             data, names = posts.generate(14_000), list(posts.GROUPS)
         tokenizer = AutoTokenizer.from_pretrained(args.model)
