@@ -28,8 +28,8 @@ __all__ = [
 
 def static_regret(losses: Any, benchmark_losses: Any) -> float:
     """Equation (2): Σ f_t(x_t) − f_t(x*), where x* is the best fixed feasible point."""
-    mine, theirs = _rounds(losses=losses, benchmark_losses=benchmark_losses)
-    return float(mine.sum() - theirs.sum())
+    losses, benchmark_losses = _rounds(losses=losses, benchmark_losses=benchmark_losses)
+    return float(losses.sum() - benchmark_losses.sum())
 
 
 def dynamic_regret(losses: Any, benchmark_losses: Any) -> float:
@@ -54,7 +54,7 @@ def hard_violation(values: Any) -> float:
 
 def path_length(benchmarks: Any) -> float:
     """Equation (6): Σ ‖x_t* − x_{t−1}*‖, from points of shape (T, p)."""
-    return float(_moves(_rounds(benchmarks=benchmarks)[0]).sum())
+    return float(_distances_moved(_rounds(benchmarks=benchmarks)[0]).sum())
 
 
 def constraint_variation(values: Any) -> float:
@@ -100,7 +100,7 @@ def static_regret_bound(
 ) -> float:
     """Theorem 3, from the run's points x_t, where f_t(y) ≥ its tangent at x + μ‖y − x‖²."""
     alpha, x = _rounds(alphas=alphas, points=points)
-    alpha = _step_sizes(alpha)
+    alpha = _checked_alphas(alpha)
     distances = np.square(x - _array(benchmark).ravel()).sum(1)
     growth = (np.diff(alpha)[:-1] - mu) @ distances[1:-1]
     return float(growth + D**2 / 4 * (1 / alpha).sum() + (alpha[0] - mu) * R**2 + D * R)
@@ -109,19 +109,18 @@ def static_regret_bound(
 def _tracking_cost(alphas: Any, benchmarks: Any, R: float, D: float) -> float:
     """The three terms that Theorems 1 and 2 share."""
     alpha, best = _rounds(alphas=alphas, benchmarks=benchmarks)
-    alpha = _step_sizes(alpha)
-    return float(
-        2 * R * alpha[:-1] @ _moves(best) + D**2 / 4 * (1 / alpha).sum() + R**2 * alpha[-1]
-    )
+    alpha = _checked_alphas(alpha)
+    movement = 2 * R * alpha[:-1] @ _distances_moved(best)
+    return float(movement + D**2 / 4 * (1 / alpha).sum() + R**2 * alpha[-1])
 
 
-def _step_sizes(alphas: np.ndarray) -> np.ndarray:
+def _checked_alphas(alphas: np.ndarray) -> np.ndarray:
     if alphas.shape[1] != 1 or alphas[0] <= 0 or (np.diff(alphas[:, 0]) < 0).any():
         raise ValueError("alphas must be positive numbers, one for each round, that never fall")
     return alphas[:, 0]
 
 
-def _moves(points: np.ndarray) -> np.ndarray:
+def _distances_moved(points: np.ndarray) -> np.ndarray:
     return np.linalg.norm(np.diff(points, axis=0), axis=1)
 
 

@@ -11,14 +11,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear, pad
 
-SIGNS = np.array([[-1.0], [1.0]])  # of the lower and the upper side
-LARGEST = 1e60  # of a figure, weight or norm, so that products of a few stay finite
-_OPPOSITE = -0.3  # the cosine between two terms, below which they pull against each other
-
-# `norm`, `dot` and matrix products add their terms one after another, which loses digits in
-# float32. So they are given only this many at a time, and `sum`, which adds in a tree, the rest.
+# SIGNS * (values - limits) is positive where a lower or an upper limit is broken.
+SIGNS = np.array([[-1.0], [1.0]])
+# Figures, weights and norms must stay below this, so that a product of a few is still finite.
+LARGEST = 1e60
+# Two gradients pull against each other if their cosine is below this.
+_OPPOSING_COSINE = -0.3
+# torch's `norm`, `dot` and matrix products add their terms one after another, which loses digits in
+# float32. So they get only this many terms at a time, and the partial results are combined.
 _BLOCK = 1024
-_NUMPY = {torch.float32: np.float32, torch.float64: np.float64}
+_NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
 
 def tightening(old: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -28,7 +30,7 @@ def tightening(old: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 def violation(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """[g]₊ for each side of each entry, of shape (2, N)."""
+    """How far each value is below its lower and above its upper limit, of shape (2, entries)."""
     return np.maximum(SIGNS * (values - limits), 0)
 
 
@@ -38,21 +40,33 @@ def divide(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
 
 
 def spans(sizes: Iterable[tuple[str, int]]) -> dict[str, slice]:
-    """Where each name lies when all are laid end to end."""
-    end = 0
-    return {name: slice(end, end := end + size) for name, size in sizes}
+    """The slice that each name takes when blocks of these sizes are laid end to end."""
+    slices = {}
+    start = 0
+    for name, size in sizes:
+        slices[name] = slice(start, start + size)
+        start += size
+    return slices
 
 
 def opponent(
     gram: np.ndarray, multipliers: np.ndarray, places: dict[str, slice], entry: int
 ) -> tuple[str, int] | None:
-    """The constraint and entry whose term pulls hardest against this entry's, if any does."""
-    lengths, signs = np.sqrt(abs(gram.diagonal())), np.sign(multipliers)
+    """The constraint and the entry in it that pull hardest against `entry`, if any does.
+
+    Args:
+        gram: The Gram matrix of all the entries' gradients.
+        multipliers: The entries' multipliers, which are negative at a lower limit.
+        places: Where each constraint's entries lie among them all.
+    """
+    lengths = np.sqrt(abs(gram.diagonal()))
+    signs = np.sign(multipliers)
     cosines = divide(gram[entry], lengths * lengths[entry]) * signs * signs[entry]
-    other = int(np.argmin((cosines < _OPPOSITE) * cosines * lengths * abs(multipliers)))
-    if not cosines[other] < _OPPOSITE:
+    opposing = cosines < _OPPOSING_COSINE
+    other = int(np.argmin(opposing * cosines * lengths * abs(multipliers)))
+    if not opposing[other]:
         return None
-    return next((n, other - span.start) for n, span in places.items() if other < span.stop)
+    return next((name, other - span.start) for name, span in places.items() if other < span.stop)
 
 
 def to_host(tensor: Tensor) -> np.ndarray:
@@ -63,17 +77,19 @@ def to_host(tensor: Tensor) -> np.ndarray:
 
 
 def to_device(array: np.ndarray, like: Tensor) -> Tensor:
-    if like.is_cpu and like.dtype in _NUMPY:  # the same, in a third of the time
-        return torch.from_numpy(array.astype(_NUMPY[like.dtype]))
+    """A copy of the array, with the dtype and the device of `like`."""
+    if like.is_cpu and like.dtype in _NUMPY_TYPES:  # This way takes a third of the time.
+        return torch.from_numpy(array.astype(_NUMPY_TYPES[like.dtype]))
     return moved(torch.tensor(array, dtype=like.dtype, device="cpu"), like.device)
 
 
 def widest(device: torch.device) -> torch.dtype:
+    """The most precise floating-point type that the device supports."""
     return torch.float32 if device.type == "mps" else torch.float64
 
 
 def moved(tensor: Tensor, device: torch.device) -> Tensor:
-    """On `device`, in a type that it has, and without a wait wherever that is safe."""
+    """The tensor on `device`, in a dtype that it supports. It is non-blocking where safe."""
     if tensor.device == device:
         return tensor
     if tensor.dtype == torch.float64:
@@ -87,14 +103,22 @@ def fetch(tensors: Sequence[Tensor]) -> list[np.ndarray]:
     if len(tensors) < 2:
         return [to_host(tensor) for tensor in tensors]
     if len({tensor.is_cpu for tensor in tensors}) > 1:
-        far = iter(fetch([tensor for tensor in tensors if not tensor.is_cpu]))
-        return [to_host(tensor) if tensor.is_cpu else next(far) for tensor in tensors]
-    device, dtypes = tensors[0].device, {tensor.dtype for tensor in tensors}
-    dtype = torch.float64 if torch.float64 in dtypes else torch.float32
+        fetched = iter(fetch([tensor for tensor in tensors if not tensor.is_cpu]))
+        return [to_host(tensor) if tensor.is_cpu else next(fetched) for tensor in tensors]
+
+    device = tensors[0].device
+    dtype = torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
+    # `detach` and `to` take time even when they have nothing to do, so they are skipped then.
     flat = [(t.detach() if t.requires_grad else t).flatten() for t in tensors]
     flat = [t if t.dtype == dtype and t.device == device else t.to(device, dtype) for t in flat]
-    joined, end = to_host(torch.cat(flat)), 0
-    return [joined[end : (end := end + t.numel())].reshape(t.shape) for t in tensors]
+    joined = to_host(torch.cat(flat))
+    arrays = []
+    start = 0
+    for tensor in tensors:
+        end = start + tensor.numel()
+        arrays.append(joined[start:end].reshape(tensor.shape))
+        start = end
+    return arrays
 
 
 def norm(tensor: Tensor) -> Tensor:
@@ -109,6 +133,7 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
     """left @ right.T for matrices with long rows, accurate at any length."""
     if left.shape[1] <= _BLOCK or left.dtype == torch.float64:
         return linear(left, right)
-    whole = left.shape[1] // _BLOCK * _BLOCK
-    first, second = (m[:, :whole].unflatten(1, (-1, _BLOCK)).transpose(0, 1) for m in (left, right))
-    return (first @ second.mT).sum(0) + linear(left[:, whole:], right[:, whole:])
+    end = left.shape[1] // _BLOCK * _BLOCK
+    left_blocks = left[:, :end].unflatten(1, (-1, _BLOCK)).transpose(0, 1)
+    right_blocks = right[:, :end].unflatten(1, (-1, _BLOCK)).transpose(0, 1)
+    return (left_blocks @ right_blocks.mT).sum(0) + linear(left[:, end:], right[:, end:])

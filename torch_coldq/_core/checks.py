@@ -12,7 +12,7 @@ class ConstraintWarning(UserWarning):
 
 
 class SolverWarning(UserWarning):
-    """A solve of P_t stopped short of its tolerance."""
+    """The solver of a round's subproblem, the paper's P_t, stopped short of its tolerance."""
 
 
 def check_number(name: str, value: Any, *, zero: bool = False, below: float = math.inf) -> float:
@@ -27,19 +27,17 @@ def check_number(name: str, value: Any, *, zero: bool = False, below: float = ma
 
 
 def check_confidence(name: str, value: Any) -> float:
-    """Below a half, a margin would point outwards."""
-    if (number := check_number(name, value, below=1)) < 0.5:
+    """`value` as a float from 0.5 to under 1. Any less would make a margin loosen its limit."""
+    number = check_number(name, value, below=1)
+    if number < 0.5:
         raise ValueError(f"{name} must be a confidence of at least 0.5, got {value!r}")
     return number
 
 
 def check_count(name: str, value: Any, *, zero: bool = False) -> int:
-    """`value` as an int, if it is a positive whole number, or with `zero`, not a negative one."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or int(value) < (0 if zero else 1)
-    ):
+    """`value` as an int, if it is a whole number that is positive (or zero, where allowed)."""
+    least = 0 if zero else 1
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         wanted = "a positive integer or 0" if zero else "a positive integer"
         raise ValueError(f"{name} must be {wanted}, got {value!r}")
     return int(value)
