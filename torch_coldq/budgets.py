@@ -15,16 +15,19 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ._core.arrays import moved, norm
-from ._core.checks import check_bounds, check_count, check_number
+from ._core.checks import check_bounds, check_number
 from ._core.reading import POLICY
-from ._predictions.batch import as_tensor, precise, require
+from ._core.source import Actions
+from ._predictions.axes import divergence_axis
+from ._predictions.batch import as_tensor, precise, read_mask
 from ._predictions.chunks import divergences
 from ._predictions.groups import Counts
-from ._predictions.logits import Classes, axis_of, describe, doubt, predict, read_mask
-from ._predictions.means import Bound, Layout, average, limit, rate, read_population
-from ._predictions.policy import advantages, likelihood_ratios, read_figures
+from ._predictions.logits import Classes, Predictions, describe_logits, predict
+from ._predictions.means import Bound, Means, average, limit, rate
+from ._predictions.policy import mean_figures, read_rollouts
+from ._predictions.population import Population, read_population
 from ._predictions.stand_in import can_widen
-from .constraint import Constraint, _Actions, _Check, _Source
+from .constraint import Constraint
 
 __all__ = ["expected_cost", "kl_divergence", "policy_mean", "positive_rate", "weight_distance"]
 
@@ -46,9 +49,9 @@ def positive_rate(
 ) -> Constraint:
     """The share of samples with `logits > 0` is at most `bound`.
 
-    With a logit for each class, each class's share of the predictions is. Two classes are a binary
-    classifier, whose second is limited, unless `classes` names both, or `bound` lists one for each
-    and there are no groups.
+    With a logit for each class, each class's share of the predictions is limited. Two classes are
+    a binary classifier, and only the second is limited. To limit both, name both in `classes`, or
+    without groups give a list as `bound`.
 
     Example:
         >>> logits = torch.tensor([2.0, -1.0, -1.0, -3.0], requires_grad=True)
@@ -57,14 +60,12 @@ def positive_rate(
     """
     bound = check_bounds("bound", bound)
     both = isinstance(bound, list) and groups is None and members is None
-    predictions = predict(logits, multilabel, dim, mask=mask, classes=classes, both=both)
-    population = read_population(
-        predictions, groups, members, num_groups, categories, sample_weight
-    )
-    actions = _Actions(predictions.names, predictions.multilabel, everyone=mask is None)
-    found = rate(predictions, predictions.seen, population, actions, upper=bound)
-    found.measured = cast(Tensor, found.measured).to(found.value.dtype)
-    return found
+    batch = predict(logits, multilabel, dim, mask=mask, classes=classes, both_classes=both)
+    batch = read_population(batch, groups, members, num_groups, categories, sample_weight)
+    actions = Actions(batch.class_names, batch.multilabel, everyone=mask is None)
+    constraint = rate(batch, batch.seen, actions, upper=bound)
+    constraint.measured = cast(Tensor, constraint.measured).to(constraint.value.dtype)
+    return constraint
 
 
 @can_widen
@@ -88,25 +89,10 @@ def expected_cost(
     (classes,) or (batch, classes). With `multilabel`, it costs the sum over its predicted labels.
     With logits for each token or pixel, the mean is over those.
     """
-    predictions = predict(logits, multilabel, dim, mask=mask, both=True)
-    population = read_population(
-        predictions, groups, members, num_groups, categories, sample_weight
-    )
-    soft, seen, positions = predictions.soft, predictions.seen, predictions.positions
-    costs, tail = as_tensor("costs", costs, soft.device).to(soft.dtype), (len(soft),)
-    shapes = [(*positions, *tail), tuple(positions) if len(soft) == 1 else tail]
-    if costs.shape not in shapes:
-        raise ValueError(
-            f"costs must have shape {shapes[1]} or {shapes[0]}, got {tuple(costs.shape)}"
-        )
-    costs = costs.reshape(-1, len(soft)).T.where(seen, 0)
-    smooth, spent = ((costs * chosen).sum(0, keepdim=True) for chosen in (soft, predictions.hard))
-    dearest = costs.detach().clamp(min=0).sum(0) if multilabel else costs.detach().amax(0)
-    actions = _Actions(
-        predictions.names, bool(multilabel), costs.detach(), summed=True, everyone=mask is None
-    )
-    means = average(smooth, spent, seen.any(0, keepdim=True), population, dearest, actions)
-    return limit(means, "cost", population.names, upper=check_bounds("bound", bound))
+    batch = predict(logits, multilabel, dim, mask=mask, both_classes=True)
+    batch = read_population(batch, groups, members, num_groups, categories, sample_weight)
+    means = _mean_costs(batch, costs, everyone=mask is None)
+    return limit(means, "cost", batch.names, upper=check_bounds("bound", bound))
 
 
 def policy_mean(
@@ -130,13 +116,14 @@ def policy_mean(
     Its gradient is the policy gradient of that mean. Do not centre or scale the figures.
 
     Args:
-        log_probs: Of the sampled actions, with their graph: (rollouts,) or (rollouts, tokens).
+        log_probs: The sampled actions' log-probabilities, with their graph, of shape (rollouts,)
+            or (rollouts, tokens).
         figures: One for each rollout, such as its length. None or NaN leaves that rollout out.
         mask: Nonzero at the tokens that the policy chose, in the shape of `log_probs`.
         old_log_probs: As they were when the rollouts were sampled, if the policy has moved since.
         group_size: This many rollouts in a row share a prompt, and are each other's baseline.
         rows: To split a batch, give the indices of one part. `log_probs`, `mask` and
-            `old_log_probs` are then of that part, and `figures` and the groups of the whole batch.
+            `old_log_probs` then cover that part, and `figures` and the groups the whole batch.
         share: Each figure is yes or no, so that `evaluate` can judge their mean by its counts.
 
     Example:
@@ -144,47 +131,11 @@ def policy_mean(
         >>> float(policy_mean(log_probs, [2, 4, None, 9], upper=4).measured)
         5.0
     """
-    if not (isinstance(log_probs, Tensor) and log_probs.ndim in (1, 2)):
-        raise ValueError(
-            "log_probs must be a tensor of shape (rollouts,) or (rollouts, tokens), for the "
-            f"actions that were sampled, got {getattr(log_probs, 'shape', type(log_probs))}"
-        )
-    figures = read_figures(figures, log_probs.device)
-    count = len(figures)
-    part = torch.arange(count, device=log_probs.device)[slice(None) if rows is None else rows]
-    if part.shape != log_probs.shape[:1] or not count:
-        raise ValueError(
-            f"log_probs has {len(log_probs)} rollouts, but {'figures' if rows is None else 'rows'} "
-            f"has {part.numel()}. Give at least one, and for a part of a batch give its rows="
-        )
-    size = count if group_size is None else check_count("group_size", group_size)
-    if count % size:
-        raise ValueError(
-            f"{count} rollouts do not make whole groups of group_size={size}. To split a batch, "
-            "give the figures of all of it, and the indices of each part as rows="
-        )
-    ratios, checks = likelihood_ratios(log_probs, old_log_probs, mask)
-    checks += require(~figures.isinf(), figures, "figures must be finite or None, got {:g}")
-
-    # In training, each part reports the whole batch's mean, which then counts as evidence once. An
-    # evaluation pools its parts, so there each reports its own.
-    scored, portion = ~figures.isnan()[None], len(part) / count
-    if not torch.is_grad_enabled():
-        scored, portion = scored & torch.zeros_like(scored).index_fill(1, part, True), 1
-    source = _Source(clustered=size > 1 and group_size is not None, checks=checks)
-    layout = Layout(positions=figures.shape, seen=scored, source=source)
-    population = read_population(layout, groups, members, num_groups, categories, None)
-    means = average(figures[None], figures[None], scored, population)
-    mean, weight = means.soft[0], means.weight[0].to(figures.dtype) * portion
-
-    among = scored if population.members is None else scored & population.members
-    slopes = advantages(figures, mean, among, size)[:, part] / weight.where(weight > 0, 1)[:, None]
-    surrogate = (slopes.to(ratios.dtype) * ratios).sum(1)
-    value = mean.to(ratios.dtype) + (surrogate - surrogate.detach())
-    means = means._replace(soft=value, weight=weight)
-    found = limit(means, POLICY, population.names, lower=lower, upper=upper)
-    found.share = share
-    return found
+    batch = read_rollouts(log_probs, figures, mask, old_log_probs, group_size, rows)
+    batch = read_population(batch, groups, members, num_groups, categories, None)
+    constraint = limit(mean_figures(batch), POLICY, batch.names, lower=lower, upper=upper)
+    constraint.share = share
+    return constraint
 
 
 def kl_divergence(
@@ -215,47 +166,10 @@ def kl_divergence(
         >>> kl_divergence(logits, torch.zeros(2, 5, 100), bound=0.02, mask=torch.ones(2, 5)).weight
         tensor(10)
     """
-    if logits.shape != reference_logits.shape:
-        raise ValueError(
-            f"logits have shape {tuple(logits.shape)}, but reference_logits have "
-            f"{tuple(reference_logits.shape)}"
-        )
-    if dim is None and logits.ndim > 2 and logits.shape[-1] > 1:
-        convolved = not torch.compiler.is_compiling() and "Conv" in type(logits.grad_fn).__name__
-        if convolved or (logits.ndim > 3 and (mask is None or logits.shape[1] == logits.shape[-1])):
-            doubt(logits, "with the classes along the last dimension. Say where they are with dim=")
-    axis = logits.ndim - 1 if dim is None else axis_of(logits, dim)
-    pair = [logits, moved(reference_logits.detach(), logits.device)]
-    pair = [side[:, None] if side.ndim == 1 else side.movedim(axis, -1) for side in pair]
-    positions, exclusive = pair[0].shape[:-1], pair[0].shape[-1] > 1 and not multilabel
-    source, theirs = (
-        describe(s, axis, exclusive, multilabel is None) for s in (logits, reference_logits)
-    )
-    checks: tuple[_Check, ...] = ()
-    if mask is not None:
-        mask, checks = read_mask(mask, logits.device)
-    seen = logits.new_ones(positions, dtype=torch.bool) if mask is None else mask
-    if seen.shape != positions:
-        raise ValueError(
-            f"mask must have shape {tuple(positions)}, got {tuple(seen.shape)}. If the classes are "
-            f"not along dimension {axis}, pass dim="
-        )
-    suspects = [moved(s.suspect, logits.device) for s in (source, theirs) if s.suspect is not None]
-    source = source._replace(
-        suspect=torch.stack(suspects).any() if suspects else None,
-        clustered=positions[1:].numel() > 1,
-        checks=checks,
-    )
-    layout = Layout(positions=positions, seen=seen.reshape(1, -1), source=source)
-    population = read_population(layout, groups, members, num_groups, categories, sample_weight)
-    if exclusive:
-        each = divergences(pair[0], pair[1], mask)
-    else:  # each column is a position with two classes
-        mask = mask if mask is None else mask[..., None].expand(pair[0].shape)
-        new, old = (pad(side[..., None], (1, 0)) for side in pair)
-        each = divergences(new, old, mask).sum(-1)
-    means = average(each.reshape(1, -1), None, layout.seen, population)
-    return limit(means, "kl", population.names, upper=check_bounds("bound", bound))
+    batch, divergence = _kl_by_position(logits, reference_logits, multilabel, dim, mask)
+    batch = read_population(batch, groups, members, num_groups, categories, sample_weight)
+    means = average(divergence, None, batch.seen, batch)
+    return limit(means, "kl", batch.names, upper=check_bounds("bound", bound))
 
 
 def weight_distance(
@@ -266,7 +180,8 @@ def weight_distance(
     `reference` is a list of copies: `[p.detach().clone() for p in model.parameters()]`.
     """
     params, reference = list(params), list(reference)
-    shapes, expected = ([tuple(p.shape) for p in side] for side in (params, reference))
+    shapes = [tuple(p.shape) for p in params]
+    expected = [tuple(r.shape) for r in reference]
     if not params or shapes != expected:
         raise ValueError(f"params have shapes {shapes}, but reference has {expected}")
     pairs = list(zip(params, reference, strict=True))
@@ -274,3 +189,68 @@ def weight_distance(
         raise ValueError("reference shares memory with params, so it moves with them: clone it")
     norms = [norm(precise(p) - moved(r.detach(), p.device)).to(params[0].device) for p, r in pairs]
     return Constraint(norm(torch.stack(norms)), upper=check_number("bound", bound, zero=True))
+
+
+def _mean_costs(batch: Predictions, costs: Any, everyone: bool) -> Means:
+    """The mean cost of the predictions. `everyone` says that no mask picks the positions."""
+    classes = len(batch.soft)
+    costs = as_tensor("costs", costs, batch.soft.device).to(batch.soft.dtype)
+    full_shape = (*batch.positions, classes)
+    short_shape = tuple(batch.positions) if classes == 1 else (classes,)
+    if costs.shape not in (full_shape, short_shape):
+        raise ValueError(
+            f"costs must have shape {short_shape} or {full_shape}, got {tuple(costs.shape)}"
+        )
+    costs = costs.reshape(-1, classes).T.where(batch.seen, 0)
+    soft = (costs * batch.soft).sum(0, keepdim=True)
+    hard = (costs * batch.hard).sum(0, keepdim=True)
+
+    costs = costs.detach()
+    ceilings = costs.clamp(min=0).sum(0) if batch.multilabel else costs.amax(0)
+    actions = Actions(batch.class_names, batch.multilabel, costs, summed=True, everyone=everyone)
+    return average(soft, hard, batch.seen.any(0, keepdim=True), batch, ceilings, actions)
+
+
+def _kl_by_position(
+    logits: Tensor, reference: Tensor, multilabel: bool | None, dim: int | None, mask: Any
+) -> tuple[Population, Tensor]:
+    """The batch's positions, and the divergence at each, of shape (1, positions)."""
+    if logits.shape != reference.shape:
+        raise ValueError(
+            f"logits have shape {tuple(logits.shape)}, but reference_logits have "
+            f"{tuple(reference.shape)}"
+        )
+    axis = divergence_axis(logits, mask is not None, dim)
+    new, old = (
+        side[:, None] if side.ndim == 1 else side.movedim(axis, -1)
+        for side in (logits, moved(reference.detach(), logits.device))
+    )
+    positions = new.shape[:-1]
+    exclusive = new.shape[-1] > 1 and not multilabel
+
+    # Either model's logits could have been given as probabilities by mistake.
+    source = describe_logits(logits, axis, exclusive, guessed=multilabel is None)
+    reference_source = describe_logits(reference, axis, exclusive, guessed=multilabel is None)
+    suspects = source.suspect, reference_source.suspect
+    flags = [moved(suspect, logits.device) for suspect in suspects if suspect is not None]
+
+    mask, checks = read_mask(mask, logits.device)
+    seen = logits.new_ones(positions, dtype=torch.bool) if mask is None else mask
+    if seen.shape != positions:
+        raise ValueError(
+            f"mask must have shape {tuple(positions)}, got {tuple(seen.shape)}. If the classes are "
+            f"not along dimension {axis}, pass dim="
+        )
+    source = source._replace(
+        suspect=torch.stack(flags).any() if flags else None,
+        clustered=positions[1:].numel() > 1,
+        checks=checks,
+    )
+    batch = Population(positions=positions, seen=seen.reshape(1, -1), source=source)
+    if exclusive:
+        return batch, divergences(new, old, mask).reshape(1, -1)
+
+    # Each column is a choice between two classes, the first of which has a logit of 0.
+    mask = None if mask is None else mask[..., None].expand(new.shape)
+    new, old = (pad(side[..., None], (1, 0)) for side in (new, old))
+    return batch, divergences(new, old, mask).sum(-1).reshape(1, -1)

@@ -27,20 +27,15 @@ from torch import Tensor
 
 from ._core.arrays import moved
 from ._core.checks import check_bounds, check_shares
+from ._core.mix import Mix
+from ._core.source import Actions, Source
 from ._predictions.batch import column
 from ._predictions.groups import Counts
 from ._predictions.logits import Classes, Predictions, predict
-from ._predictions.means import (
-    Bound,
-    Layout,
-    Population,
-    average,
-    entry_names,
-    limit,
-    read_population,
-)
+from ._predictions.means import Bound, average, entry_names, limit
+from ._predictions.population import Population, read_population
 from ._predictions.stand_in import can_widen
-from .constraint import Constraint, _Actions, _Mix, _Source
+from .constraint import Constraint
 
 __all__ = [
     "bounded_group_loss",
@@ -50,7 +45,8 @@ __all__ = [
     "equalized_odds",
 ]
 
-_MOST_PAIRS = 100_000  # far more than a step can solve for, and still quick to list
+# More pairs of groups than this are refused. It is far more than a step can solve for.
+_MOST_PAIRS = 100_000
 
 
 @can_widen
@@ -77,11 +73,9 @@ def demographic_parity(
         >>> gap.names, gap.measured
         (['f − m'], tensor([-0.5000], dtype=torch.float64))
     """
-    predictions = predict(logits, multilabel, dim, mask=mask, classes=classes)
-    population = read_population(
-        predictions, groups, members, num_groups, categories, sample_weight
-    )
-    return _compare(predictions, population, {"": predictions.seen}, bound)
+    batch = predict(logits, multilabel, dim, mask=mask, classes=classes)
+    batch = read_population(batch, groups, members, num_groups, categories, sample_weight)
+    return _compare(batch, {"": batch.seen}, bound)
 
 
 @can_widen
@@ -105,11 +99,9 @@ def demographic_parity_ratio(
     the least of them is fairlearn's ratio.
     """
     check_shares("bound", bound)
-    predictions = predict(logits, multilabel, dim, mask=mask, classes=classes)
-    population = read_population(
-        predictions, groups, members, num_groups, categories, sample_weight
-    )
-    return _compare(predictions, population, {"": predictions.seen}, bound, ratio=True)
+    batch = predict(logits, multilabel, dim, mask=mask, classes=classes)
+    batch = read_population(batch, groups, members, num_groups, categories, sample_weight)
+    return _compare(batch, {"": batch.seen}, bound, ratio=True)
 
 
 @can_widen
@@ -128,11 +120,9 @@ def equal_opportunity(
     dim: int | None = None,
 ) -> Constraint:
     """Any two groups' true positive rates, or recalls of a class, differ by at most `bound`."""
-    predictions = predict(logits, multilabel, dim, labels=labels, classes=classes)
-    population = read_population(
-        predictions, groups, members, num_groups, categories, sample_weight
-    )
-    return _compare(predictions, population, {"": predictions.truth}, bound)
+    batch = predict(logits, multilabel, dim, labels=labels, classes=classes)
+    batch = read_population(batch, groups, members, num_groups, categories, sample_weight)
+    return _compare(batch, {"": batch.truth}, bound)
 
 
 @can_widen
@@ -154,13 +144,10 @@ def equalized_odds(
 
     The entries for the true positive rates come first.
     """
-    predictions = predict(logits, multilabel, dim, labels=labels, classes=classes)
-    population = read_population(
-        predictions, groups, members, num_groups, categories, sample_weight
-    )
-    truth = predictions.truth
-    among = {"true positives, ": truth, "false positives, ": predictions.seen & ~truth}
-    return _compare(predictions, population, among, bound)
+    batch = predict(logits, multilabel, dim, labels=labels, classes=classes)
+    batch = read_population(batch, groups, members, num_groups, categories, sample_weight)
+    among = {"true positives, ": batch.truth, "false positives, ": batch.seen & ~batch.truth}
+    return _compare(batch, among, bound)
 
 
 def bounded_group_loss(
@@ -182,64 +169,72 @@ def bounded_group_loss(
             the gradient. `(logits > 0) != labels` bounds each group's error rate: a mean of
             booleans is a share, and is judged as one.
     """
-    if not (losses := column("losses", losses)).is_floating_point():
+    losses = column("losses", losses)
+    if not losses.is_floating_point():
         raise TypeError(
             f"losses must be floating-point, got {losses.dtype}. Pass errors as measured="
         )
     everyone = torch.ones_like(losses, dtype=torch.bool)[None]
-    layout = Layout(positions=losses.shape, seen=everyone, source=_Source())
-    population = read_population(layout, groups, members, num_groups, categories, sample_weight)
-    names, kind = _group_names(population), ""
+    batch = Population(positions=losses.shape, seen=everyone, source=Source())
+    batch = read_population(batch, groups, members, num_groups, categories, sample_weight)
+    names = _group_names(batch)
+    kind = ""
     if measured is not None:
         measured = moved(column("measured", measured, len(losses)), losses.device)[None]
-        kind = "rates" if measured.dtype == torch.bool else ""
-        measured = measured if kind else measured.to(losses)
-    means = average(losses[None], measured, everyone, population)
+        if measured.dtype == torch.bool:
+            kind = "rates"
+        else:
+            measured = measured.to(losses)
+    means = average(losses[None], measured, everyone, batch)
     return limit(means, kind, names, upper=check_bounds("bound", bound))
 
 
-def _group_names(population: Population) -> list[str]:
-    if population.names is None:
+def _group_names(batch: Population) -> list[str]:
+    if batch.names is None:
         raise TypeError("say who is in which group: give groups, or members")
-    return population.names
+    return batch.names
 
 
 def _compare(
-    predictions: Predictions,
-    population: Population,
-    among: dict[str, Tensor],
-    bound: Bound,
-    ratio: bool = False,
+    batch: Predictions, among: dict[str, Tensor], bound: Bound, ratio: bool = False
 ) -> Constraint:
-    """Limit the gap or ratio between groups' rates, for each class and each set of samples."""
-    bound, names = check_bounds("bound", bound), _group_names(population)
+    """Limit the gap, or the ratio, between each pair of groups' rates of each class.
+
+    Args:
+        among: Masks of the positions to take the rates over, by a prefix for their entries' names.
+    """
+    bound = check_bounds("bound", bound)
+    names = _group_names(batch)
     if len(names) < 2:
         raise ValueError(f"a gap needs at least 2 groups, got {names}. List them all in categories")
-    mix = _pairs(len(predictions.soft) * len(among), len(names), ratio)
-    sets = torch.stack(list(among.values()), 1)
-    soft, hard = predictions.soft[:, None], predictions.hard[:, None]
-    actions = _Actions(predictions.names, predictions.multilabel)
-    means = average(soft, hard, sets, population, actions=actions)
-    pairs = list((itertools.permutations if ratio else itertools.combinations)(names, 2))
-    entries = [f"{kind}{a} {'/' if ratio else '−'} {b}" for kind in among for a, b in pairs]
-    lower, upper = (bound, None) if ratio else (np.negative(bound).tolist(), bound)
-    named = entry_names(predictions.names, entries)
-    return limit(means, "rates", named, lower=lower, upper=upper, mix=mix)
+    pairs, mix = _pairs(len(batch.soft) * len(among), len(names), ratio)
+    masks = torch.stack(list(among.values()), 1)
+    actions = Actions(batch.class_names, batch.multilabel)
+    means = average(batch.soft[:, None], batch.hard[:, None], masks, batch, actions=actions)
+
+    sign = "/" if ratio else "−"
+    pair_names = [f"{prefix}{names[a]} {sign} {names[b]}" for prefix in among for a, b in pairs]
+    entries = entry_names(batch.class_names, pair_names)
+    if ratio:
+        return limit(means, "rates", entries, lower=bound, mix=mix)
+    return limit(means, "rates", entries, lower=np.negative(bound).tolist(), upper=bound, mix=mix)
 
 
 @functools.lru_cache(32)
-def _pairs(families: int, size: int, ratio: bool) -> _Mix:
-    """Of `size` groups, within each family of rows."""
-    if (count := families * size * (size - 1) // (1 if ratio else 2)) > _MOST_PAIRS:
+def _pairs(rates: int, groups: int, ratio: bool) -> tuple[list[tuple[int, int]], Mix]:
+    """The pairs of groups, and their gaps or ratios, from means of shape (rates, groups)."""
+    count = rates * groups * (groups - 1) // (1 if ratio else 2)
+    if count > _MOST_PAIRS:
         raise ValueError(
-            f"{size:,} groups make {count:,} pairs to compare, far beyond max_constraints. Merge "
+            f"{groups:,} groups make {count:,} pairs to compare, far beyond max_constraints. Merge "
             "groups, put numbers in bins, choose some classes, or limit each group's own rate: "
             "the functions in rates and budgets take groups="
         )
-    pairs = np.argwhere(~np.eye(size, dtype=bool) if ratio else ~np.tri(size, dtype=bool))
-    return _Mix(
-        rows=families * size,
-        picks=(size * np.arange(families)[:, None, None] + pairs).reshape(-1, 2),
-        numerator=np.array([1.0, 0.0 if ratio else -1.0]),
-        denominator=np.array([0.0, 1.0]) if ratio else None,
-    )
+    if ratio:
+        pairs = list(itertools.permutations(range(groups), 2))
+        numerator, denominator = np.array([1.0, 0.0]), np.array([0.0, 1.0])
+    else:
+        pairs = list(itertools.combinations(range(groups), 2))
+        numerator, denominator = np.array([1.0, -1.0]), None
+    picks = groups * np.arange(rates)[:, None, None] + np.array(pairs)
+    return pairs, Mix(rates * groups, picks.reshape(-1, 2), numerator, denominator)

@@ -15,6 +15,7 @@ Logits may be for each token or pixel. The labels' shape shows where the classes
 says so. A label of −100 does not count.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,19 +23,14 @@ import torch
 from torch import Tensor
 
 from ._core.checks import check_number, check_shares
+from ._core.mix import Mix
+from ._core.source import Actions
 from ._predictions.groups import Counts
 from ._predictions.logits import Classes, Predictions, predict
-from ._predictions.means import (
-    Bound,
-    Population,
-    average,
-    entry_names,
-    limit,
-    rate,
-    read_population,
-)
+from ._predictions.means import Bound, average, entry_names, limit, rate
+from ._predictions.population import read_population
 from ._predictions.stand_in import can_widen
-from .constraint import Constraint, _Actions, _Mix
+from .constraint import Constraint
 
 __all__ = ["churn", "f_score", "false_positive_rate", "precision", "recall"]
 
@@ -63,11 +59,9 @@ def recall(
         >>> recall(logits, [1, 1, 0, 0], bound=0.9, sample_weight=[3, 1, 1, 1]).measured
         tensor(0.7500, dtype=torch.float64)
     """
-    predictions = predict(logits, multilabel, dim, labels=labels, classes=classes)
-    population = read_population(
-        predictions, groups, members, num_groups, categories, sample_weight
-    )
-    return rate(predictions, predictions.truth, population, lower=check_shares("bound", bound))
+    batch = predict(logits, multilabel, dim, labels=labels, classes=classes)
+    batch = read_population(batch, groups, members, num_groups, categories, sample_weight)
+    return rate(batch, batch.truth, lower=check_shares("bound", bound))
 
 
 @can_widen
@@ -94,12 +88,10 @@ def false_positive_rate(
         >>> alarms.names, alarms.measured.tolist()
         (['faith', 'age'], [0.5, 1.0])
     """
-    predictions = predict(logits, multilabel, dim, labels=labels, classes=classes)
-    population = read_population(
-        predictions, groups, members, num_groups, categories, sample_weight
-    )
-    negatives = predictions.seen & ~predictions.truth
-    return rate(predictions, negatives, population, upper=check_shares("bound", bound))
+    batch = predict(logits, multilabel, dim, labels=labels, classes=classes)
+    batch = read_population(batch, groups, members, num_groups, categories, sample_weight)
+    negatives = batch.seen & ~batch.truth
+    return rate(batch, negatives, upper=check_shares("bound", bound))
 
 
 @can_widen
@@ -118,11 +110,9 @@ def precision(
     dim: int | None = None,
 ) -> Constraint:
     """At least `bound` of the positive predictions are right. With none, it is 0."""
-    predictions = predict(logits, multilabel, dim, labels=labels, classes=classes)
-    population = read_population(
-        predictions, groups, members, num_groups, categories, sample_weight
-    )
-    return _ratio(predictions, population, [1, 1], bound)
+    batch = predict(logits, multilabel, dim, labels=labels, classes=classes)
+    batch = read_population(batch, groups, members, num_groups, categories, sample_weight)
+    return _count_ratio(batch, [1, 1], bound)
 
 
 @can_widen
@@ -142,12 +132,10 @@ def f_score(
     dim: int | None = None,
 ) -> Constraint:
     """The F-score, where recall counts `beta` times as much as precision, is at least `bound`."""
-    square = check_number("beta", beta) ** 2
-    predictions = predict(logits, multilabel, dim, labels=labels, classes=classes)
-    population = read_population(
-        predictions, groups, members, num_groups, categories, sample_weight
-    )
-    return _ratio(predictions, population, [1 + square, 1, square], bound)
+    beta_squared = check_number("beta", beta) ** 2
+    batch = predict(logits, multilabel, dim, labels=labels, classes=classes)
+    batch = read_population(batch, groups, members, num_groups, categories, sample_weight)
+    return _count_ratio(batch, [1 + beta_squared, 1, beta_squared], bound)
 
 
 @can_widen
@@ -174,39 +162,53 @@ def churn(
             "churn has one entry for all the exclusive classes, so classes= needs multilabel=True. "
             "For the churn of each old class, pass groups=old_predictions"
         )
-    new = predict(
-        logits, multilabel, dim, labels=old_predictions, classes=classes, name="old_predictions"
+    batch = predict(
+        logits,
+        multilabel,
+        dim,
+        labels=old_predictions,
+        classes=classes,
+        labels_name="old_predictions",
     )
-    population = read_population(new, groups, members, num_groups, categories, sample_weight)
-    separate = new.names is None or new.multilabel
-    changed = torch.where(new.truth, 1 - new.soft, new.soft if separate else 0)
-    differs = new.truth != new.hard
-    if not separate:
-        changed, differs = changed.sum(0, keepdim=True), differs.any(0, keepdim=True)
-    changes = new._replace(soft=changed, hard=differs, names=new.names if separate else None)
-    if_no = new.truth if separate else 0.0
-    actions = _Actions(new.names, new.multilabel, ~new.truth, if_no, not separate, everyone=True)
-    return rate(changes, new.seen, population, actions, upper=check_shares("bound", bound))
+    batch = read_population(batch, groups, members, num_groups, categories, sample_weight)
+    changes, actions = _changes(batch)
+    return rate(changes, batch.seen, actions, upper=check_shares("bound", bound))
 
 
-def _ratio(
-    predictions: Predictions, population: Population, factors: list[float], bound: Bound
-) -> Constraint:
-    """a·TP / (a·TP + b·FP + c·FN) for each entry, from the means of those three over the data."""
-    soft, hard, truth, used = predictions.soft, predictions.hard, predictions.truth, len(factors)
-    smooth = torch.stack([soft * truth, soft * ~truth, (1 - soft) * truth][:used], 1)
+def _changes(batch: Predictions) -> tuple[Predictions, Actions]:
+    """The batch with "differs from the old prediction" in place of each prediction."""
+    old = batch.truth
+    actions = Actions(batch.class_names, batch.multilabel, if_yes=~old, everyone=True)
+    if batch.multilabel or batch.class_names is None:  # Each row is a yes or no of its own.
+        soft = torch.where(old, 1 - batch.soft, batch.soft)
+        return replace(batch, soft=soft, hard=old != batch.hard), actions._replace(if_no=old)
+    soft = torch.where(old, 1 - batch.soft, 0).sum(0, keepdim=True)
+    hard = (old != batch.hard).any(0, keepdim=True)
+    return replace(batch, soft=soft, hard=hard, class_names=None), actions._replace(summed=True)
+
+
+def _count_ratio(batch: Predictions, coefficients: list[float], bound: Bound) -> Constraint:
+    """Put a floor under a·TP / (a·TP + b·FP + c·FN), given the coefficients [a, b] or [a, b, c].
+
+    TP, FP and FN are the shares of true positives, false positives and false negatives.
+    """
+    yes, truth = batch.soft, batch.truth
     never = torch.zeros_like(truth)
+    used = len(coefficients)
+    # These have shape (classes, used, positions), with TP, FP and FN along the second dimension.
+    soft = torch.stack([yes * truth, yes * ~truth, (1 - yes) * truth][:used], 1)
     if_yes = torch.stack([truth, ~truth, never][:used], 1)
     if_no = torch.stack([never, never, truth][:used], 1)
-    outcomes = torch.where(hard[:, None], if_yes, if_no)
-    actions = _Actions(predictions.names, predictions.multilabel, if_yes, if_no)
-    means = average(smooth, outcomes, predictions.seen[:, None], population, actions=actions)
+    hard = torch.where(batch.hard[:, None], if_yes, if_no)
+    actions = Actions(batch.class_names, batch.multilabel, if_yes, if_no)
+    means = average(soft, hard, batch.seen[:, None], batch, actions=actions)
+
     rows = np.arange(means.soft.numel()).reshape(means.soft.shape)
-    mix = _Mix(
+    mix = Mix(
         rows=rows.size,
         picks=rows.swapaxes(1, 2).reshape(-1, used),
-        numerator=factors[0] * np.eye(used)[0],
-        denominator=np.array(factors, float),
+        numerator=np.array([coefficients[0], 0, 0][:used], float),
+        denominator=np.array(coefficients, float),
     )
-    names = entry_names(predictions.names, population.names)
+    names = entry_names(batch.class_names, batch.names)
     return limit(means, "counts", names, lower=check_shares("bound", bound), mix=mix)

@@ -1,7 +1,8 @@
 """Checking the constraints that a user gives, and bringing their numbers to the host.
 
 A constraint has *entries*, which have limits, and *rows*, which are averaged and differentiated.
-They are the same, unless a `_Mix` makes the entries from the rows.
+They are the same, except in a gap or a ratio, where a `Mix` makes the entries from the rows. A
+row's *figure* is the number that is held to the limits: `measured` if given, and otherwise `value`.
 """
 
 import math
@@ -12,26 +13,43 @@ import numpy as np
 from torch import Tensor
 
 from .._predictions.stand_in import widened
-from ..constraint import Constraint, Constraints, _Mix, _Source
+from ..constraint import Constraint, Constraints
 from .arrays import LARGEST, fetch
 from .checks import check_count
+from .mix import Mix
+from .records import from_plain
+from .source import Source
 
-DEFAULT_NAME = "constraint"
+DEFAULT_NAME = "constraint"  # A constraint that is given without a name gets this one.
 POLICY = "policy"  # This is the kind of a mean over a policy's rollouts.
 
 
 class Spec(NamedTuple):
-    """What every micro-batch and every rank must agree on."""
+    """What every micro-batch and every rank must agree on about a constraint.
+
+    Attributes:
+        shape: The shape of its entries.
+        limits: The lower and the upper limits, of shape (2, entries).
+        sampled: Whether its value is a mini-batch estimate.
+        smooth: Whether its figure is the differentiable value itself, with no `measured`.
+        mix: How its entries are made from its rows, or None if they are the same.
+        names: The entries' names.
+        kind: "rates" if each row is the share of its own samples with some outcome, "counts" if
+            the rows are shares of the same samples, "cost" for an expected cost, "kl" for a
+            divergence, `POLICY` for a mean over rollouts, and otherwise "".
+        clustered: Whether its weight counts dependent things, such as tokens or pixels.
+        exact: Whether it was given as exact, and counts as sampled only so that it is priced.
+    """
 
     shape: tuple[int, ...]
-    limits: np.ndarray  # (2, entries): lower, then upper
+    limits: np.ndarray
     sampled: bool
-    smooth: bool  # the figure is the value itself, not a measured one
-    mix: _Mix | None
+    smooth: bool
+    mix: Mix | None
     names: tuple[str, ...] | None
-    kind: str  # of a ready-made constraint
-    clustered: bool = False  # its weight counts tokens or pixels
-    exact: bool = False  # It was given as exact, and counts as sampled only so that it is priced.
+    kind: str
+    clustered: bool = False
+    exact: bool = False
 
     @property
     def size(self) -> int:
@@ -43,81 +61,65 @@ class Spec(NamedTuple):
 
     @property
     def custom(self) -> bool:
-        """Its measured figure is the user's own, so its stand-in may be off by any factor."""
+        """Whether `measured` is the user's own, so that the value may be in other units."""
         return not self.smooth and self.kind in ("", POLICY)
 
     def entries(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.mix is None else self.mix.entries(rows)
 
-    def slopes(self, rows: np.ndarray, least: float | np.ndarray = 1e-6) -> np.ndarray:
-        return np.eye(self.size) if self.mix is None else self.mix.slopes(rows, least)
+    def slopes(self, rows: np.ndarray) -> np.ndarray:
+        return np.eye(self.size) if self.mix is None else self.mix.slopes(rows)
 
     def all_of(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.mix is None else self.mix.all_of(rows)
 
-    def to_dict(self) -> dict[str, Any]:
-        """For a checkpoint, which keeps every array as floats."""
-        return self._asdict() | {"mix": self.mix and self.mix._asdict()}
-
     @staticmethod
     def from_dict(saved: dict[str, Any]) -> "Spec":
-        if isinstance(mix := saved["mix"], dict):
-            mix = _Mix(
-                rows=mix["rows"],
-                picks=mix["picks"].astype(int),
-                numerator=mix["numerator"],
-                denominator=mix["denominator"],
-            )
-        elif mix is not None:
-            mix = _from_matrices(*mix)
-        return Spec(
-            shape=tuple(saved["shape"]),
-            limits=saved["limits"],
-            sampled=saved["sampled"],
-            smooth=saved["smooth"],
-            mix=mix,
-            names=saved["names"] and tuple(saved["names"]),
-            kind=saved["kind"],
-            clustered=saved.get("clustered", False),
-            exact=saved.get("exact", False),
-        )
-
-
-def _from_matrices(top: np.ndarray, bottom: np.ndarray | None = None) -> _Mix:
-    """Checkpoints up to format 3 have a factor for each entry and row, most of them 0."""
-    used = top != 0 if bottom is None else (top != 0) | (bottom != 0)
-    picks = used.nonzero()[1].reshape(len(top), -1)
-    return _Mix(
-        rows=top.shape[1],
-        picks=picks,
-        numerator=np.take_along_axis(top, picks, 1),
-        denominator=None if bottom is None else np.take_along_axis(bottom, picks, 1),
-    )
+        """Older checkpoints lack the fields that have defaults."""
+        return from_plain(Spec, Spec._field_defaults | saved)
 
 
 class Reading(NamedTuple):
-    """One constraint from one forward pass, row by row."""
+    """One constraint from one forward pass. Its arrays have a number for each row.
+
+    Attributes:
+        spec: What must stay the same from batch to batch.
+        value: The rows' values, with the autograd graph.
+        figure: The numbers that are held to the limits, and 0 where the weight is 0.
+        weight: The weight of each figure when batches are pooled: the number of its samples, or
+            the sum of their sample weights.
+        suspect: Whether the logits could be probabilities.
+        smooth: The numbers in `value`, and 0 where the weight is 0.
+        source: The batch behind a ready-made constraint.
+        indexed: The `index` and `count` of an indexed constraint.
+        share: Whether each row is a share of samples.
+        sample_count: The number of samples, where `weight` is a sum of sample weights.
+        scale: For a ready-made rate, the logits' mean distance from the decision threshold.
+    """
 
     spec: Spec
-    value: Tensor  # with the graph
-    figure: np.ndarray  # what is held to the limits; 0 where not seen
-    weight: np.ndarray  # by which figures pool. With sample weights, it is in their units
-    suspect: bool  # its logits could be probabilities
-    smooth: np.ndarray  # the numbers of `value`
-    source: _Source
-    indexed: tuple[np.ndarray, int] | None = None  # which of how many limits its entries are
-    share: bool = False  # each row is a share of samples
-    sample_count: np.ndarray | None = None  # where `weight` is a sum of sample weights
-    scale: float = math.nan  # The size of the scores behind a ready-made rate.
+    value: Tensor
+    figure: np.ndarray
+    weight: np.ndarray
+    suspect: bool
+    smooth: np.ndarray
+    source: Source
+    indexed: tuple[np.ndarray, int] | None = None
+    share: bool = False
+    sample_count: np.ndarray | None = None
+    scale: float = math.nan
 
     @property
     def samples(self) -> np.ndarray:
-        """How many lie behind each row."""
+        """The number of samples behind each row."""
         return self.weight if self.sample_count is None else self.sample_count
 
     @property
     def mark(self) -> bytes:
-        """Equal for two readings of the same samples. Empty for all zeros, which often recur."""
+        """A fingerprint that is equal for two readings of the same samples.
+
+        It is empty if all the values are 0, since different samples often give that.
+        """
         numbers = self.smooth, self.figure, self.weight
         return b"".join(array.tobytes() for array in numbers) if self.smooth.any() else b""
 
@@ -125,21 +127,29 @@ class Reading(NamedTuple):
 def read(
     constraints: Constraints, graph: bool = True, calibrated: Container[str] = ()
 ) -> dict[str, Reading]:
-    """Each constraint that has entries, by name. With `graph`, its value must have one."""
-    named = constraints if isinstance(constraints, Mapping) else {DEFAULT_NAME: constraints}
-    given = {
-        name: c if isinstance(c, Constraint) else Constraint(c, upper=0)
-        for name, c in named.items()
-    }
-    given |= {name: widened(c) for name, c in given.items() if name in calibrated}
-    tensors = {id(t): t for c in given.values() for t in _fields(c) if isinstance(t, Tensor)}
-    arrays = dict(zip(tensors, fetch(list(tensors.values())), strict=True))
+    """Check and read each constraint that has entries, with one wait for the device in all.
+
+    Args:
+        graph: Whether each value must have an autograd graph.
+        calibrated: The names of the constraints that get the wide stand-in.
+    """
+    if not isinstance(constraints, Mapping):
+        constraints = {DEFAULT_NAME: constraints}
+    named = {}
+    for name, given in constraints.items():
+        constraint = given if isinstance(given, Constraint) else Constraint(given, upper=0)
+        named[name] = widened(constraint) if name in calibrated else constraint
+
+    fields = [field for constraint in named.values() for field in _numeric_fields(constraint)]
+    tensors = {id(field): field for field in fields if isinstance(field, Tensor)}
+    fetched = dict(zip(tensors, fetch(list(tensors.values())), strict=True))
+
     readings = {}
-    for name, constraint in given.items():
+    for name, constraint in named.items():
         if not isinstance(name, str):
             raise TypeError(f"a constraint's name must be a string, got {name!r}")
         try:
-            reading = _read(constraint, arrays, graph)
+            reading = _read(constraint, fetched, graph)
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"constraint {name!r}: {error}") from None
@@ -148,14 +158,73 @@ def read(
     return readings
 
 
-def _fields(constraint: Constraint) -> tuple[Any, ...]:
-    rows, source = constraint._parts[1] if constraint._parts else constraint, constraint._source
-    limits, checks = (constraint.lower, constraint.upper), (c.found for c in source.checks)
-    notes = source.suspect, source.scale, source.counts
-    return rows.value, rows.weight, rows.measured, *limits, *notes, *checks
+def _numeric_fields(constraint: Constraint) -> list[Any]:
+    """Everything in a constraint that may be a tensor and is needed on the host."""
+    _, rows = constraint._parts or (None, constraint)
+    source = constraint._source
+    fields = [rows.value, rows.weight, rows.measured, constraint.lower, constraint.upper]
+    fields += [source.suspect, source.scale, source.counts]
+    return fields + [check.result for check in source.checks]
 
 
-def _read(constraint: Constraint, arrays: dict[int, np.ndarray], graph: bool) -> Reading:
+def _read(constraint: Constraint, fetched: dict[int, np.ndarray], graph: bool) -> Reading:
+    """`fetched` has a host copy of each of the constraint's tensors, by the tensor's id."""
+
+    def on_host(field: Any) -> Any:
+        return fetched.get(id(field), field)
+
+    _check_types(constraint)
+    mix, rows = constraint._parts or (None, constraint)
+    source = constraint._source
+    for check in source.checks:
+        failed, example = on_host(check.result)
+        if failed:
+            raise ValueError(check.message.format(example))
+
+    shape = tuple(constraint.value.shape)
+    limits = _limits(on_host(constraint.lower), on_host(constraint.upper), shape)
+    smooth, weight, figure = _rows(*map(on_host, (rows.value, rows.weight, rows.measured)))
+    if constraint.share and (
+        constraint.weight is None or not all(0 <= number <= 1 for number in figure.tolist())
+    ):
+        raise ValueError(
+            "share=True needs figures from 0 to 1, and as weight the number of samples behind each"
+        )
+    if graph and not rows.value.requires_grad and weight.any():
+        raise ValueError(
+            "the value has no autograd graph, so it could never be enforced. Look for detach(), "
+            "item(), no_grad(), a comparison, or torch.tensor([...]) in place of torch.stack"
+        )
+    names = None if constraint.names is None else tuple(map(str, constraint.names))
+    if names is not None and len(names) != limits.shape[1]:
+        raise ValueError(f"it has {limits.shape[1]} entries, but {len(names)} names")
+
+    spec = Spec(
+        shape=shape,
+        limits=limits,
+        sampled=bool(constraint.sampled),
+        smooth=rows.measured is None,
+        mix=mix,
+        names=names,
+        kind=constraint._kind,
+        clustered=source.clustered,
+    )
+    return Reading(
+        spec=spec,
+        value=rows.value,
+        figure=figure,
+        weight=weight,
+        suspect=bool(on_host(source.suspect)),
+        smooth=smooth,
+        source=source,
+        indexed=_index(constraint),
+        share=bool(constraint.share) or spec.kind in ("rates", "counts"),
+        sample_count=None if source.counts is None else on_host(source.counts).flatten(),
+        scale=math.nan if source.scale is None or spec.smooth else float(on_host(source.scale)),
+    )
+
+
+def _check_types(constraint: Constraint) -> None:
     if not (isinstance(constraint.value, Tensor) and constraint.value.is_floating_point()):
         got = getattr(constraint.value, "dtype", type(constraint.value).__name__)
         raise TypeError(
@@ -168,67 +237,30 @@ def _read(constraint: Constraint, arrays: dict[int, np.ndarray], graph: bool) ->
                 f"{side} has an autograd graph. Move what depends on the model into the value, "
                 "or detach it"
             )
-    mix, source = constraint._parts or (None, constraint)
-    figure, weight, measured, lower, upper, suspect, scale, counts, *found = (
-        arrays.get(id(field), field) for field in _fields(constraint)
-    )
-    for check, (wrong, example) in zip(constraint._source.checks, found, strict=True):
-        if wrong:
-            raise ValueError(check.message.format(example))
-    shape, rows, figure = tuple(constraint.value.shape), figure.shape, figure.flatten()
-    limits = _limits(lower, upper, shape)
+
+
+def _rows(value: np.ndarray, weight: Any, measured: Any) -> tuple[np.ndarray, ...]:
+    """The value, the weight and the figure of each row, as checked vectors."""
+    smooth = value.flatten()
     if weight is None:
-        weight = np.ones(len(figure))
+        weight = np.ones(len(smooth))
     else:
-        weight = _numbers("weight", weight, rows)
+        weight = _broadcast("weight", weight, value.shape)
         if not all(0 <= number < LARGEST for number in weight.tolist()):
             raise ValueError(f"weight must be finite and not negative, got {weight}")
-        figure[weight == 0] = 0
-    _check_finite("value", smooth := figure)
-    if measured is not None:
-        figure = np.where(weight > 0, _numbers("measured", measured, rows), 0)
-        _check_finite("measured", figure)
-    if constraint.share and (
-        constraint.weight is None or not all(0 <= n <= 1 for n in figure.tolist())
-    ):
-        raise ValueError(
-            "share=True needs figures from 0 to 1, and as weight the number of samples behind each"
-        )
-    if graph and not source.value.requires_grad and weight.any():
-        raise ValueError(
-            "the value has no autograd graph, so it could never be enforced. Look for detach(), "
-            "item(), no_grad(), a comparison, or torch.tensor([...]) in place of torch.stack"
-        )
-    names = None if constraint.names is None else tuple(map(str, constraint.names))
-    if names is not None and len(names) != limits.shape[1]:
-        raise ValueError(f"it has {limits.shape[1]} entries, but {len(names)} names")
-    spec = Spec(
-        shape=shape,
-        limits=limits,
-        sampled=bool(constraint.sampled),
-        smooth=measured is None,
-        mix=mix,
-        names=names,
-        kind=constraint._kind,
-        clustered=constraint._source.clustered,
-    )
-    return Reading(
-        spec=spec,
-        value=source.value,
-        figure=figure,
-        weight=weight,
-        suspect=bool(suspect),
-        smooth=smooth,
-        source=constraint._source,
-        indexed=_index(constraint),
-        share=bool(constraint.share) or spec.kind in ("rates", "counts"),
-        sample_count=None if counts is None else counts.flatten(),
-        scale=math.nan if scale is None or measured is None else float(scale),
-    )
+        smooth[weight == 0] = 0
+    _check_finite("value", smooth)
+    if measured is None:
+        return smooth, weight, smooth
+    figure = np.where(weight > 0, _broadcast("measured", measured, value.shape), 0)
+    _check_finite("measured", figure)
+    return smooth, weight, figure
 
 
 def _index(constraint: Constraint) -> tuple[np.ndarray, int] | None:
-    (given, count), shape = constraint._indexed, tuple(constraint.value.shape)
+    """The checked `index` and `count`, or None if the constraint is not indexed."""
+    given = getattr(constraint, "index", None)
+    count = getattr(constraint, "count", None)
     if given is None and count is None:
         return None
     if given is None or count is None:
@@ -239,12 +271,14 @@ def _index(constraint: Constraint) -> tuple[np.ndarray, int] | None:
     index = np.asarray(given.numpy(force=True) if isinstance(given, Tensor) else given)
     if index.size and index.dtype.kind not in "iu":
         raise TypeError(f"index must hold integers, got {index.dtype}")
+    shape = tuple(constraint.value.shape)
     if index.squeeze().shape != tuple(size for size in shape if size != 1):
         raise ValueError(
             f"index has shape {index.shape}, but the value has {shape}. Give each entry an index: "
             "for k limits on a sample, k * rows[:, None] + torch.arange(k)"
         )
-    if len(beyond := index[(index < 0) | (index >= count)]):
+    beyond = index[(index < 0) | (index >= count)]
+    if len(beyond):
         raise ValueError(
             f"index {beyond[0]} is out of range: count={count} allows 0 to {count - 1}"
         )
@@ -252,13 +286,14 @@ def _index(constraint: Constraint) -> tuple[np.ndarray, int] | None:
 
 
 def _limits(lower: Any, upper: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The checked limits, of shape (2, entries). A side with no limit is infinite."""
     if lower is None and upper is None:
         raise ValueError("it has no limit: give lower, upper or both (upper=inf only watches it)")
+    lower = -np.inf if lower is None else lower
+    upper = np.inf if upper is None else upper
     limits = np.empty((2, math.prod(shape)))
-    sides = ("lower", lower, -np.inf), ("upper", upper, np.inf)
-    for index, (side, limit, default) in enumerate(sides):
-        limit = default if limit is None else limit
-        limits[index] = limit if isinstance(limit, int | float) else _numbers(side, limit, shape)
+    limits[0] = lower if isinstance(lower, int | float) else _broadcast("lower", lower, shape)
+    limits[1] = upper if isinstance(upper, int | float) else _broadcast("upper", upper, shape)
     for low, high in zip(*limits.tolist(), strict=True):
         if low > high:
             raise ValueError(f"lower ({low}) is above upper ({high})")
@@ -267,7 +302,8 @@ def _limits(lower: Any, upper: Any, shape: tuple[int, ...]) -> np.ndarray:
     return limits
 
 
-def _numbers(field: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _broadcast(field: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """A field's numbers, broadcast to the value's shape and flattened."""
     array = np.asarray(given, dtype=np.float64)
     try:
         return (array if array.shape == shape else np.broadcast_to(array, shape)).flatten()

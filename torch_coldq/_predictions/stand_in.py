@@ -1,10 +1,10 @@
 """The smooth stand-in that gives a hard prediction a gradient: sigmoid(score / width).
 
-A narrow one costs less loss, since it leaves alone the cases that are far from the threshold. But
-a model can then meet its limit by learning the few training cases near the threshold by heart, and
-no tighter aim helps on new data. So a constraint that is calibrated gets a wide one.
+A narrow stand-in costs less loss, since it leaves alone the cases that are far from the threshold.
+But a model can then meet its limit by memorising the few training cases near the threshold, and no
+tighter aim helps on new data. So a constraint that is calibrated gets a wide one.
 
-Neither width follows the batch, so that micro-batches and ranks add up to one batch.
+Neither width depends on the batch, so that micro-batches and ranks add up to one batch.
 """
 
 import copy
@@ -15,38 +15,41 @@ from typing import Any, TypeVar, cast
 
 import torch
 
-from ..constraint import Constraint, _Recipe
+from .._core.source import Call
+from ..constraint import Constraint
 from .batch import precise
 
-WIDTH = 0.3  # The wide stand-in has a width of 1.
+WIDTH = 0.3  # This is the width of the narrow stand-in. The wide one has a width of 1.
 
-_Maker = TypeVar("_Maker", bound=Callable[..., Constraint])
+_Function = TypeVar("_Function", bound=Callable[..., Constraint])
 
 
-def can_widen(make: _Maker) -> _Maker:
-    """Decorates a ready-made rate, so that its constraints remember how they were made."""
+def can_widen(function: _Function) -> _Function:
+    """Decorate a ready-made rate, so that its constraints remember the call that made them."""
 
-    @functools.wraps(make)
+    @functools.wraps(function)
     def remembering(logits: Any, *arguments: Any, **options: Any) -> Constraint:
-        found = make(logits, *arguments, **options)
-        if found.value.requires_grad:
-            recipe = _Recipe(found.value, make, logits, arguments, options)
-            found._source = found._source._replace(recipe=recipe)
-        return found
+        constraint = function(logits, *arguments, **options)
+        if constraint.value.requires_grad:
+            call = Call(function, logits, arguments, options, constraint.value)
+            constraint._source = constraint._source._replace(call=call)
+        return constraint
 
-    return cast(_Maker, remembering)
+    return cast(_Function, remembering)
 
 
 def widened(constraint: Constraint) -> Constraint:
     """A ready-made rate with the wide stand-in. Any other constraint is returned as it is."""
-    recipe = constraint._source.recipe
-    if recipe is None or recipe.value is not constraint.value:
+    call = constraint._source.call
+    if call is None or call.value is not constraint.value:
         return constraint
+    # The function divides the logits by WIDTH, so multiplying them by it gives a width of 1.
     with torch.enable_grad():
-        wide = recipe.make(precise(recipe.logits) * WIDTH, *recipe.arguments, **recipe.options)
-    found = copy.copy(constraint)
-    found.value = wide.value
+        wide = call.function(precise(call.logits) * WIDTH, *call.arguments, **call.options)
+    result = copy.copy(constraint)
+    result.value = wide.value
     if constraint._parts and wide._parts:
         mix, rows = constraint._parts
-        found._parts = mix, replace(rows, value=wide._parts[1].value)
-    return found
+        _, wide_rows = wide._parts
+        result._parts = mix, replace(rows, value=wide_rows.value)
+    return result
