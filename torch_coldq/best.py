@@ -40,7 +40,8 @@ class BestFeasible:
         if not holders or not all(hasattr(holder, "load_state_dict") for holder in holders):
             raise TypeError("BestFeasible takes a model, and anything else with a state dict")
         self.loss = math.inf
-        self._holders, self._tolerance = holders, check_number("tolerance", tolerance, zero=True)
+        self._holders = holders
+        self._tolerance = check_number("tolerance", tolerance, zero=True)
         self._require_met = require_met
         self._states: list[Any] = []
 
@@ -52,13 +53,15 @@ class BestFeasible:
         """
         loss = float(loss.detach() if isinstance(loss, Tensor) else loss)
         if not isinstance(constraints, Evaluation):
-            (tally := _Tally()).add(None, constraints)
+            tally = _Tally()
+            tally.add(None, constraints)
             constraints = tally.result()
         for name, finding in constraints.items():
             if finding.value.isnan().any() and math.isinf(finding._violation):
                 raise ValueError(f"constraint {name!r} has an entry with no validation samples")
-        met = constraints.violation <= self._tolerance
-        if not (met and loss < self.loss) or (self._require_met and constraints.verdict != MET):
+        if not (constraints.violation <= self._tolerance and loss < self.loss):
+            return False
+        if self._require_met and constraints.verdict != MET:
             return False
         self._states = [copy.deepcopy(holder.state_dict()) for holder in self._holders]
         self.loss = loss
@@ -69,4 +72,5 @@ class BestFeasible:
         if not self._states:
             raise RuntimeError("no state has met its limits yet, so there is none to restore")
         for holder, state in zip(self._holders, self._states, strict=True):
-            holder.load_state_dict(copy.deepcopy(state))  # an optimizer would train on our copy
+            # An optimizer keeps the tensors that it is given, and would train on the kept ones.
+            holder.load_state_dict(copy.deepcopy(state))

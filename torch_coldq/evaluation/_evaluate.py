@@ -2,26 +2,24 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.arrays import to_host
 from .._core.checks import ConstraintWarning, check_number
 from .._core.indexed import Visits, worst
-from .._core.reading import Reading, Spec, read
+from .._core.reading import Spec, read
 from .._predictions.batch import evaluating
 from .._torch.padding import paddings
 from .._torch.ranks import Ranks
 from ..constraint import Constraints
-from ._batches import count_samples, fingerprints
-from ._evidence import weigh
+from ._batches import BatchSummary, count_samples, without_repeats
+from ._evidence import Evidence
 from ._findings import Evaluation, Finding
-from ._moments import Moments
 
-_FEWEST_LOGITS = 100  # all between 0 and 1, before those are taken for probabilities
+_FEWEST_LOGITS = 100  # This many logits, all between 0 and 1, are taken for probabilities.
 
 
 def evaluate(
@@ -59,7 +57,8 @@ def evaluate(
         'met'
     """
     check_number("confidence", confidence, below=1)
-    tally, ranks = _Tally(), Ranks(process_group, next(model.parameters(), torch.zeros(())).device)
+    ranks = Ranks(process_group, next(model.parameters(), torch.zeros(())).device)
+    tally = _Tally()
     with ranks.together(), evaluating(model), torch.no_grad():
         for batch, padding in zip(batches, paddings(batches), strict=False):
             (batch,), counts = padding.trimmed(batch)
@@ -67,112 +66,77 @@ def evaluate(
             if counts:
                 loss, limits = given if isinstance(given, tuple) else (None, given)
                 tally.add(loss, limits, batch)
-    if not (evaluation := tally.result(ranks, confidence)):
+    evaluation = tally.result(ranks, confidence)
+    if not evaluation:
         raise ValueError("there is nothing to evaluate: no batch gave a constraint")
     evaluation._params = frozenset(map(id, model.parameters()))
     return evaluation
 
 
-class _Batch(NamedTuple):
-    spec: Spec
-    figure: np.ndarray
-    weight: np.ndarray
-    share: bool
-    moments: Moments | None
-    present: np.ndarray | None  # with groups: whether each row's has any sample
-    suspects: int  # its logits, if they could be probabilities. Otherwise 0
-    mark: bytes  # equal for two readings of the same samples
-
-    @staticmethod
-    def of(reading: Reading, spec: Spec, batch: Any) -> "_Batch":
-        samples, moments, present = reading.source.samples, None, None
-        if samples is not None and (samples.weights is not None or not reading.share):
-            moments = Moments.of(samples)
-        if samples is not None and samples.members is not None:
-            present = np.resize(to_host(samples.members.any(1)) > 0, spec.rows)
-        return _Batch(
-            spec=spec,
-            figure=reading.figure,
-            weight=reading.weight,
-            share=reading.share,
-            moments=moments,
-            present=present,
-            suspects=reading.source.size * reading.suspect,
-            mark=_mark(reading, batch),
-        )
-
-
 class _Tally:
-    """An evaluation in the making, for loops that something else drives."""
+    """Builds an evaluation one batch at a time, so that a trainer's own loop can drive it.
+
+    Attributes:
+        batches: The summaries of each constraint that is not indexed.
+        visits: The limits seen of each constraint that is indexed.
+        losses: Each batch's loss and number of samples.
+    """
 
     def __init__(self) -> None:
-        self.batches: dict[str, list[_Batch]] = {}
-        self.visits: list[tuple[str, Visits]] = []
-        self.losses: list[tuple[float, int]] = []  # Each comes with its number of samples.
+        self.batches: dict[str, list[BatchSummary]] = {}
+        self.visits: dict[str, list[Visits]] = {}
+        self.losses: list[tuple[float, int]] = []
 
     def add(self, loss: Tensor | float | None, constraints: Constraints, batch: Any = ()) -> None:
-        for name, r in read(constraints, graph=False).items():
-            if r.indexed:
-                self.visits.append((name, Visits.of(r)))
-            else:
-                batches = self.batches.setdefault(name, [])
-                alike = batches and _alike(batches[0].spec, r.spec)  # then one copy serves all
-                batches.append(_Batch.of(r, batches[0].spec if alike else r.spec, batch))
+        for name, reading in read(constraints, graph=False).items():
+            if reading.indexed:
+                self.visits.setdefault(name, []).append(Visits.of(reading))
+                continue
+            batches = self.batches.setdefault(name, [])
+            if batches and _same_entries(batches[0].spec, reading.spec):
+                reading = reading._replace(spec=batches[0].spec)  # One copy saves memory.
+            batches.append(BatchSummary.of(reading, batch))
         if loss is not None:
             number = float(loss.detach() if isinstance(loss, Tensor) else loss)
             self.losses.append((number, count_samples(batch)))
 
     def result(self, ranks: Ranks | None = None, confidence: float = 0.95) -> Evaluation:
-        tallies = [self] if ranks is None else ranks.gather(self)
-        by_name: dict[str, list[_Batch]] = {}
-        for name, batches in (pair for tally in tallies for pair in tally.batches.items()):
-            by_name.setdefault(name, []).extend(batches)
-        evaluation = Evaluation({n: _finding(n, b, confidence) for n, b in by_name.items()})
-        visits = [pair for tally in tallies for pair in tally.visits]
-        for name in dict(visits):
-            own = [some for other, some in visits if other == name]
-            if name in by_name or len({some.total for some in own}) > 1:
+        """The evaluation of the batches that were added, on all the `ranks` if they are given."""
+        whole = _Tally()
+        for tally in [self] if ranks is None else ranks.gather(self):
+            for name, batches in tally.batches.items():
+                whole.batches.setdefault(name, []).extend(batches)
+            for name, visits in tally.visits.items():
+                whole.visits.setdefault(name, []).extend(visits)
+            whole.losses += [(loss, count) for loss, count in tally.losses if count]
+
+        evaluation = Evaluation({n: _finding(n, b, confidence) for n, b in whole.batches.items()})
+        for name, visits in whole.visits.items():
+            if name in whole.batches or len({some.total for some in visits}) > 1:
                 raise ValueError(f"constraint {name!r}: its count differs between batches")
-            evaluation[name] = Finding._of_indexed(*worst(own), own[0].total)
-        losses = [pair for tally in tallies for pair in tally.losses if pair[1]]
-        if losses:
-            evaluation.loss = sum(loss * n for loss, n in losses) / sum(n for _, n in losses)
+            evaluation[name] = Finding._of_indexed(*worst(visits), visits[0].total)
+        if whole.losses:
+            samples = sum(count for _, count in whole.losses)
+            evaluation.loss = sum(loss * count for loss, count in whole.losses) / samples
         return evaluation
 
 
-def _mark(reading: Reading, batch: Any) -> bytes:
-    """Bytes that are equal for two readings of the same samples.
-
-    A smooth figure recurs only if its samples do, and those need not be the batch's. A mere count,
-    as saturated scores give, recurs by chance, so there the batch has to recur too.
-    """
-    hits = reading.smooth * reading.samples
-    saturated = not reading.spec.smooth and np.allclose(reading.smooth, reading.figure, atol=1e-5)
-    if reading.mark and (saturated or np.allclose(hits, hits.round(), rtol=0, atol=1e-3)):
-        samples = fingerprints(batch)
-        return reading.mark + np.array(samples).tobytes() if samples else b""
-    return reading.mark
-
-
-def _alike(one: Spec, other: Spec) -> bool:
-    same = (one.shape, one.rows, one.names) == (other.shape, other.rows, other.names)
-    return same and np.array_equal(one.limits, other.limits)
-
-
-def _finding(name: str, batches: list[_Batch], confidence: float) -> Finding:
+def _finding(name: str, batches: list[BatchSummary], confidence: float) -> Finding:
+    """Check that one constraint's batches belong together, and pool them."""
     spec = batches[0].spec
-    if not all(batch.spec is spec or _alike(batch.spec, spec) for batch in batches):
+    if not all(batch.spec is spec or _same_entries(batch.spec, spec) for batch in batches):
         raise ValueError(
             f"constraint {name!r}: its shape, names or limits differ between batches. For "
             "groups, list them all in categories"
         )
-    if len({(batch.share, batch.moments is None, batch.present is None) for batch in batches}) > 1:
+    kinds = {(batch.share, batch.moments is None, batch.has_members is None) for batch in batches}
+    if len(kinds) > 1:
         raise ValueError(
             f"constraint {name!r} is of another kind in some batches than in others. Give "
             "sample_weight or share in all of them, or in none"
         )
-    batches = _once(batches)
-    suspects = [batch.suspects for batch in batches]
+    batches = without_repeats(batches)
+    suspects = [batch.suspect_logits for batch in batches]
     if all(suspects) and sum(suspects) >= _FEWEST_LOGITS:
         warnings.warn(
             f"constraint {name!r} had only logits between 0 and 1. If they are probabilities, it "
@@ -180,16 +144,9 @@ def _finding(name: str, batches: list[_Batch], confidence: float) -> Finding:
             ConstraintWarning,
             stacklevel=4,
         )
-    figures, weights = np.array([(batch.figure, batch.weight) for batch in batches]).swapaxes(0, 1)
-    moments = [batch.moments for batch in batches if batch.moments is not None]
-    present = [batch.present for batch in batches if batch.present is not None]
-    evidence = weigh(spec, figures, weights, batches[0].share, moments)
-    return Finding._of(evidence, confidence, ~spec.all_of(np.any(present, 0)) if present else None)
+    return Finding._of(Evidence.of(batches, confidence))
 
 
-def _once(batches: list[_Batch]) -> list[_Batch]:
-    """Without the repeats, if the same few batches were given over and over."""
-    marks = [batch.mark for batch in batches]
-    period = marks.index(marks[0], 1) if marks[0] and marks[0] in marks[1:] else len(marks)
-    repeated = 2 * period <= len(marks) and marks[period:] == marks[:-period]
-    return batches[:period] if repeated else batches
+def _same_entries(one: Spec, other: Spec) -> bool:
+    same_layout = (one.shape, one.rows, one.names) == (other.shape, other.rows, other.names)
+    return same_layout and np.array_equal(one.limits, other.limits)

@@ -1,21 +1,20 @@
-"""What an evaluation returns. The public names are in `evaluation`."""
+"""What `evaluate` returns: a `Finding` for each constraint, in an `Evaluation`."""
 
 import math
 import re
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 
 from .._core.arrays import violation
 from .._core.tables import _keyed, _table
 from ._evidence import ABSENT, BROKEN, MET, UNDECIDED, Evidence
 
-_ORDER = MET, ABSENT, UNDECIDED, BROKEN  # from best to worst
+_BEST_TO_WORST = MET, ABSENT, UNDECIDED, BROKEN
 # A ready-made comparison names an entry by its class, its set of samples, and then two groups.
 _BEFORE_GROUPS = re.compile(r"((class|label) \d+, )?((true|false) positives, )?")
 
@@ -41,41 +40,43 @@ class Finding:
     upper: Tensor
     verdicts: tuple[str, ...]
     names: tuple[str, ...] | None
-    _evidence: Evidence | None = field(default=None, repr=False)
-    _tail: float = field(default=0.0, repr=False)  # the chance of each kind of wrong verdict
     broken: float | None = None
     worst: int | None = None
-    _grouped: bool = field(default=False, repr=False)  # its entries are for groups
-    _seen: int | None = field(default=None, repr=False)  # of an indexed constraint's limits
+
+    # These are arguments only so that `dataclasses.replace` keeps them. An indexed constraint has
+    # the number of its limits that were seen, and any other constraint has an `Evidence`.
+    _: KW_ONLY
+    _limits_seen: int | None = field(default=None, repr=False)
+    _evidence: Any = field(default=None, repr=False)
 
     @staticmethod
-    def _of(evidence: Evidence, confidence: float, absent: np.ndarray | None = None) -> "Finding":
-        """`absent` marks the entries whose groups never occurred, if there are groups."""
-        spec, tail, values = evidence.spec, (1 - confidence) / 2, evidence.values
-        verdicts = np.array(evidence.verdicts(tail), object)
-        if absent is not None and not absent.all():
-            verdicts[absent] = ABSENT
+    def _of(evidence: Evidence) -> "Finding":
+        spec = evidence.spec
+        verdicts = np.array(evidence.verdicts(evidence.tail), object)
+        if evidence.absent is not None and not evidence.absent.all():
+            verdicts[evidence.absent] = ABSENT
 
         def shaped(numbers: np.ndarray) -> Tensor:
             return torch.tensor(numbers, device="cpu").reshape(spec.shape)
 
         return Finding(
-            value=shaped(values),
-            error=shaped(evidence.errors(-special.ndtri(tail))),
+            value=shaped(evidence.values),
+            error=shaped(evidence.errors),
             lower=shaped(spec.limits[0]),
             upper=shaped(spec.limits[1]),
             verdicts=tuple(verdicts),
             names=spec.names,
             _evidence=evidence,
-            _tail=tail,
-            _grouped=absent is not None,
         )
 
     @staticmethod
     def _of_indexed(index: np.ndarray, excess: np.ndarray, count: int) -> "Finding":
         """Each limit is known exactly or not at all, so "met" needs every one to be seen."""
         largest = excess.max() if len(excess) else np.nan
-        verdict = BROKEN if largest > 0 else MET if len(index) == count else UNDECIDED
+        if largest > 0:
+            verdict = BROKEN
+        else:
+            verdict = MET if len(index) == count else UNDECIDED
         value, error, lower, upper = torch.from_numpy(np.array([largest, 0, -np.inf, 0]))
         return Finding(
             value=value,
@@ -86,73 +87,70 @@ class Finding:
             names=("worst excess",),
             broken=float(np.mean(excess > 0)) if len(excess) else np.nan,
             worst=int(index[excess.argmax()]) if len(excess) else None,
-            _seen=len(index),
+            _limits_seen=len(index),
         )
 
     @property
     def verdict(self) -> str:
-        """For all the entries together."""
-        return _together([self])
+        """The verdict on all the entries together."""
+        return _joint_verdict([self])
+
+    @property
+    def _values(self) -> np.ndarray:
+        return self.value.flatten().numpy()
+
+    @property
+    def _errors(self) -> np.ndarray:
+        return self.error.flatten().numpy()
+
+    @property
+    def _limits(self) -> np.ndarray:
+        return torch.stack([self.lower.flatten(), self.upper.flatten()]).numpy()
 
     @property
     def _violation(self) -> float:
         """Infinite if an entry is unknown, unless that is for one group and others are known."""
-        limits = torch.stack([self.lower.flatten(), self.upper.flatten()]).numpy()
-        unknown = np.isnan(values := self.value.flatten().numpy())
-        if unknown.all() if self._grouped else unknown.any():
+        known = ~np.isnan(self._values)
+        has_groups = self._evidence is not None and self._evidence.absent is not None
+        if not (known.any() if has_groups else known.all()):
             return np.inf
-        return float(violation(values[~unknown], limits[:, ~unknown]).max())
+        return float(violation(self._values[known], self._limits[:, known]).max())
 
     @property
-    def _compares_groups(self) -> bool:
-        spec = self._evidence and self._evidence.spec
-        return bool(spec and spec.mix and spec.kind == "rates")
-
-    def _groups(self) -> list[list[dict[str, Any]] | None]:
-        """For each entry of a gap or a ratio, the two groups that it compares."""
-        found: list[Any] = [None] * len(self.verdicts)
-        evidence = self._evidence
-        if not (self._compares_groups and evidence and evidence.spec.mix and self.names):
-            return found
-        mix, counts = evidence.spec.mix, evidence.row_samples.round(6).tolist()
-        rates = [
-            mean if n else None for mean, n in zip(evidence.means.tolist(), counts, strict=True)
-        ]
-        for entry in np.flatnonzero(self._has_evidence()).tolist():
-            rows = mix.picks[entry].tolist()
-            pairs = zip(_two_groups(self.names, entry, mix.is_ratio), rows, strict=True)
-            found[entry] = [{"group": g, "rate": rates[n], "count": counts[n]} for g, n in pairs]
-        return found
-
     def _has_evidence(self) -> np.ndarray:
-        """The entries that `_evidence` is of. The worst of several sets has that of only one."""
-        values = self.value.flatten().numpy()
-        if self._evidence is None:
-            return np.zeros(len(values), bool)
-        return np.isclose(self._evidence.values, values, rtol=0, atol=0, equal_nan=True)
+        """Whether `_evidence` describes each entry.
 
-    def _interval(self) -> tuple[np.ndarray, np.ndarray]:
-        """The two ends of each entry's confidence interval, and its number of samples."""
-        values, evidence = self.value.flatten().numpy(), self._evidence
-        if evidence is None:
-            return np.array([values, values]), np.array([self._seen], float)
-        found = [*evidence.interval(self._tail), evidence.samples]
-        own = np.where(self._has_evidence(), found, np.nan)
-        return own[:2], own[2]
+        A trainer takes each entry from the validation set where it does worst, but keeps the
+        evidence of only one set.
+        """
+        return np.isclose(self._evidence.values, self._values, rtol=0, atol=0, equal_nan=True)
+
+    def _interval(self) -> np.ndarray:
+        """The ends of each entry's confidence interval, of shape (2, entries)."""
+        if self._evidence is None:
+            return np.array([self._values, self._values])
+        return np.where(self._has_evidence, self._evidence.interval(), np.nan)
 
     def _records(self, name: str) -> list[dict[str, Any]]:
-        values, ((low, high), count) = self.value.flatten().numpy(), self._interval()
-        columns: dict[str, Any] = {
-            "value": values,
-            "error": self.error.flatten(),
+        size = len(self.verdicts)
+        if self._evidence is None:
+            confidence = 1.0
+            counts = np.array([self._limits_seen], float)
+        else:
+            confidence = round(1 - 2 * self._evidence.tail, 12)
+            counts = np.where(self._has_evidence, self._evidence.samples, np.nan)
+        low, high = self._interval()
+        columns = {
+            "value": self._values,
+            "error": self._errors,
             "interval_low": low,
             "interval_high": high,
-            "confidence": np.full(len(values), round(1 - 2 * self._tail, 12)),
-            "lower": self.lower.flatten(),
-            "upper": self.upper.flatten(),
-            "count": count.round(6),
+            "confidence": np.full(size, confidence),
+            "lower": self._limits[0],
+            "upper": self._limits[1],
+            "count": counts.round(6),
         }
-        names = self.names or ([None] if len(values) == 1 else list(map(str, range(len(values)))))
+        names = self.names or ([None] if size == 1 else list(map(str, range(size))))
         lines = zip(*(column.tolist() for column in columns.values()), strict=True)
         return [
             {"constraint": name, "entry": entry}
@@ -160,6 +158,23 @@ class Finding:
             | {"verdict": verdict}
             for entry, line, verdict in zip(names, lines, self.verdicts, strict=True)
         ]
+
+    def _group_records(self) -> list[list[dict[str, Any]] | None]:
+        """For each entry of a gap or a ratio, the two groups that it compares. None for others."""
+        records: list[Any] = [None] * len(self.verdicts)
+        evidence = self._evidence
+        if evidence is None or not evidence.compares_groups or not self.names:
+            return records
+        mix = evidence.spec.mix
+        rates = evidence.means.tolist()
+        counts = evidence.row_samples.round(6).tolist()
+        for entry in np.flatnonzero(self._has_evidence).tolist():
+            groups = _two_groups(self.names, entry, mix.is_ratio)
+            records[entry] = [
+                {"group": group, "rate": rates[row] if counts[row] else None, "count": counts[row]}
+                for group, row in zip(groups, mix.picks[entry], strict=True)
+            ]
+        return records
 
 
 class Evaluation(dict[str, Finding]):
@@ -170,12 +185,12 @@ class Evaluation(dict[str, Finding]):
     """
 
     loss: float | None = None
-    _params: frozenset[int] = frozenset()  # the ids of the evaluated model's, if known
+    _params: frozenset[int] = frozenset()  # These are the ids of the model's parameters, if known.
 
     @property
     def verdict(self) -> str:
-        """For all the constraints together."""
-        return _together(self.values())
+        """The verdict on all the constraints together."""
+        return _joint_verdict(self.values())
 
     @property
     def violation(self) -> float:
@@ -187,11 +202,11 @@ class Evaluation(dict[str, Finding]):
 
     def scalars(self, prefix: str = "constraints/") -> dict[str, float]:
         """The finite values and errors as a flat dict, named as in `Report.scalars`."""
-        columns = {
-            name: {"value": f.value.flatten().tolist(), "error": f.error.flatten().tolist()}
-            | ({} if f.broken is None else {"broken": [f.broken]})
-            for name, f in self.items()
-        }
+        columns = {}
+        for name, finding in self.items():
+            columns[name] = {"value": finding._values.tolist(), "error": finding._errors.tolist()}
+            if finding.broken is not None:
+                columns[name]["broken"] = [finding.broken]
         return {key: n for key, n in _keyed(prefix, columns).items() if math.isfinite(n)}
 
     def to_records(self) -> list[dict[str, Any]]:
@@ -206,37 +221,41 @@ class Evaluation(dict[str, Finding]):
         entry it lists a dict for each of the two, with the keys group, rate and count.
         """
         records = [record for name, finding in self.items() for record in finding._records(name)]
-        groups = [pair for finding in self.values() for pair in finding._groups()]
+        groups = [pair for finding in self.values() for pair in finding._group_records()]
         if not any(groups):
             return records
         return [record | {"groups": pair} for record, pair in zip(records, groups, strict=True)]
 
     def __repr__(self) -> str:
-        cells = {}
-        for name, f in self.items():
-            lines = torch.stack([f.value, f.error, f.lower, f.upper]).reshape(4, -1).T.tolist()
-            pairs = zip(lines, f.verdicts, strict=True)
+        cells, names, urgency = {}, {}, {}
+        for name, finding in self.items():
+            lines = np.transpose([finding._values, finding._errors, *finding._limits]).tolist()
+            pairs = zip(lines, finding.verdicts, strict=True)
             cells[name] = [[*(f"{n:.4g}" for n in line), verdict] for line, verdict in pairs]
-        names = {name: finding.names for name, finding in self.items() if finding.names}
-        for name, f in self.items():
-            if f.worst is not None:
-                names[name] = (f"{f.broken:.2%} broken, worst at {f.worst}",)
-        urgency = {name: list(map(_ORDER.index, f.verdicts)) for name, f in self.items()}
+            urgency[name] = [_BEST_TO_WORST.index(verdict) for verdict in finding.verdicts]
+            names[name] = finding.names or ()
+            if finding.worst is not None:
+                names[name] = (f"{finding.broken:.2%} broken, worst at {finding.worst}",)
         return _table(["value", "error", "lower", "upper", "verdict"], cells, names, urgency)
 
 
 def _two_groups(names: tuple[str, ...], entry: int, ratio: bool) -> tuple[str, str]:
-    """The groups in a name like "a / b". Each ratio's inverse shows where to split the name."""
-    pair, sign = _BEFORE_GROUPS.sub("", names[entry], count=1), " / " if ratio else " − "
+    """The groups in an entry's name, such as "a / b".
+
+    A group's own name may hold the sign too. The name of the inverse ratio then shows where to
+    split.
+    """
+    pair = _BEFORE_GROUPS.sub("", names[entry], count=1)
+    prefix = names[entry].removesuffix(pair)
+    sign = " / " if ratio else " − "
     parts = pair.split(sign)
     splits = [(sign.join(parts[:n]), sign.join(parts[n:])) for n in range(1, len(parts))]
-    before = names[entry].removesuffix(pair)
     if len(splits) > 1:
-        splits = [(a, b) for a, b in splits if f"{before}{b}{sign}{a}" in names] or splits
+        splits = [(a, b) for a, b in splits if f"{prefix}{b}{sign}{a}" in names] or splits
     return splits[0] if splits else ("first", "second")
 
 
-def _together(findings: Collection[Finding]) -> str:
+def _joint_verdict(findings: Collection[Finding]) -> str:
     """The worst verdict, where "broken" must survive Bonferroni's correction.
 
     Among many entries at their limits, one seems broken by chance. "Met" needs no correction,
@@ -245,14 +264,14 @@ def _together(findings: Collection[Finding]) -> str:
     worst = worst_verdict(v for finding in findings for v in finding.verdicts if v != ABSENT)
     if worst != BROKEN:
         return worst
-    count = (
-        sum(int(((finding.error != 0) & ~finding.value.isnan()).sum()) for finding in findings) or 1
-    )
-    strict = (
-        f._evidence.verdicts(f._tail / count) if f._evidence else f.verdicts for f in findings
-    )
-    return BROKEN if any(BROKEN in verdicts for verdicts in strict) else UNDECIDED
+    tests = sum(np.count_nonzero((f._errors != 0) & ~np.isnan(f._values)) for f in findings) or 1
+    for finding in findings:
+        evidence = finding._evidence
+        verdicts = evidence.verdicts(evidence.tail / tests) if evidence else finding.verdicts
+        if BROKEN in verdicts:
+            return BROKEN
+    return UNDECIDED
 
 
 def worst_verdict(verdicts: Iterable[str]) -> str:
-    return max(verdicts, key=_ORDER.index, default=MET)
+    return max(verdicts, key=_BEST_TO_WORST.index, default=MET)

@@ -47,7 +47,7 @@ class Aims:
         return _margins.room(point.extremes, self.limits)
 
     def cramped(self, point: Point) -> np.ndarray:
-        return _margins.cramped(point.values, self.limits, self.margins(point), self.room(point))
+        return _margins.lacks_room(point.values, self.limits, self.margins(point), self.room(point))
 
     def ends(self, point: Point) -> np.ndarray:
         """(2, entries): what the values are to lie between."""

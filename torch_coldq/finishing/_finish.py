@@ -193,7 +193,7 @@ def frontier(
             finisher.restore()
             aims, point = outcome.aims, outcome.point
             value, error = bound.worst(point) if outcome.holds else (math.nan, math.nan)
-            factors = _margins.shortage(aims.margins(point), aims.room(point), limits)
+            factors = _margins.growth_needed(aims.margins(point), aims.room(point), limits)
             shortage = np.max(factors[bound.entries])
             costs.append(
                 Cost(
@@ -201,7 +201,9 @@ def frontier(
                     value=value,
                     error=error,
                     loss=point.loss if outcome.holds else math.nan,
-                    samples=_margins.rounded(shortage * passes.samples) if shortage > 0 else None,
+                    samples=_margins.round_count(shortage * passes.samples)
+                    if shortage > 0
+                    else None,
                     confident=aims.met(point) and not aims.cramped(point).any(),
                     evaluation=point.evaluation if outcome.holds else None,
                 )

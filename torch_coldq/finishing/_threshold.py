@@ -29,8 +29,7 @@ def move_threshold(passes: Passes, aims: Aims, start: Point) -> Threshold | None
     which it closes only by giving everyone the same answer.
     """
     specs = [own.spec for own in start.evidence]
-    findings = start.evaluation.values()
-    hard = [not (s.smooth or f._compares_groups) for s, f in zip(specs, findings, strict=True)]
+    hard = [not (own.spec.smooth or own.compares_groups) for own in start.evidence]
     suited = np.repeat(hard, [spec.size for spec in specs])
     side, worst = np.unravel_index(aims.sides(start).argmax(), aims.limits.shape)
     pressing = (aims.excess(start) > 0) | (np.arange(len(suited)) == worst)
