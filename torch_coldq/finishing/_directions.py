@@ -6,73 +6,93 @@ from torch import Tensor
 
 from .._core.arrays import divide, fetch, inner, to_device
 from .._predictions.batch import precise
-from ._passes import Passes
-from ._span import Span, gradient_of
+from ._aims import Aims, Point
+from ._passes import Passes, gradient_of
+from ._search import Subspace, trial_changes
 
 _EPS = 0.01  # This share of the mean squared gradient keeps a seldom used weight from leaping.
-_RIDGE = 0.05  # It is added to the directions' correlations, which may be 1.
-_ONWARD = 0.3  # A trial step along the loss's gradient is this share of the distance moved so far.
+_RIDGE = 0.05  # This is added to the diagonal of the directions' correlations, which may be 1.
+# Along a direction that is no constraint's, the trial step is this share of the distance moved.
+_TRIAL_SHARE = 0.3
 
 
-def directions(
-    passes: Passes, origin: list[Tensor], changes: np.ndarray
-) -> tuple[Span, np.ndarray]:
-    """A span around the present weights, and a trial step for each direction, as rows of places.
+def gradient_subspace(
+    passes: Passes, aims: Aims, point: Point, start_weights: list[Tensor]
+) -> tuple[Subspace, np.ndarray]:
+    """A subspace around `point`, where the model is, and as rows a trial step for each direction.
 
-    Each row of each constraint has a direction. Once the weights have left `origin`, so have the
-    loss and the move so far, as in conjugate gradients.
-
-    Args:
-        changes: How much each row should change in its trial, or 0 for none.
+    Each row of each constraint gives a direction. Once the weights have left `start_weights`, so
+    do the loss and the move so far, as in conjugate gradients.
     """
-    gradients, squares = _gradients(passes)
+    directions, squares = _mean_gradients(passes)
     size = sum(len(square) for square in squares)
-    mean = float(sum(fetch([square.sum() for square in squares]))) / size or 1.0
-    grams, used = [], []
-    for param, old, rows, square in zip(passes.params, origin, gradients, squares, strict=True):
-        used.append((square.any() | rows.any()).float())
-        root = square.div_(mean).add_(_EPS).pow_(-0.25)  # Its square is Adam's scaling.
-        rows[-1] = (precise(param.detach()) - old).flatten() / root**2
+    mean_square = float(sum(fetch([square.sum() for square in squares]))) / size or 1.0
+    grams, has_gradient = [], []
+    parts = zip(passes.params, start_weights, directions, squares, strict=True)
+    for param, start, rows, square in parts:
+        has_gradient.append((square.any() | rows.any()).float())
+        # Adam's scaling is applied in two halves, so that the Gram matrix is in Adam's metric.
+        root = square.div_(mean_square).add_(_EPS).pow_(-0.25)
+        rows[-1] = (precise(param.detach()) - start).flatten() / root**2
+        rows.mul_(root)
         with torch.autocast(param.device.type, enabled=False):
-            grams.append(inner(rows.mul_(root), rows))
+            grams.append(inner(rows, rows))
         rows.mul_(root)
     gram = np.sum(fetch(grams), 0)
     if not np.isfinite(gram).all():
         raise ValueError("a gradient on the training data is not finite")
-    scaled = [bool(flag) for flag in fetch(used)]
+    scaled = [bool(flag) for flag in fetch(has_gradient)]
     if not any(scaled):
         raise ValueError(
             "neither the loss nor a constraint depends on this model's trainable weights. "
             "Does `constraints` call another copy of the model?"
         )
-    norms = np.sqrt(gram.diagonal())
-    changes = np.append(changes, _ONWARD * norms[-1] * norms[-2:])
-    tried = np.flatnonzero((changes > 0) & (norms > 0))
-    # Each trial changes its own row, and the others hardly at all.
-    correlations = gram[np.ix_(tried, tried)] / np.outer(norms[tried], norms[tried])
-    trials = np.zeros((len(tried), len(gram)))
-    trials[:, tried] = np.linalg.inv(correlations + _RIDGE * np.eye(len(tried))) / norms[tried]
-    trials *= divide(changes[tried], (trials @ gram)[:, tried].diagonal())[:, None]
-    return Span(passes.params, gradients, scaled), trials
+    trials = _trial_steps(gram, _row_changes(passes, aims, point))
+    return Subspace(passes.params, directions, scaled), trials
 
 
-def _gradients(passes: Passes) -> tuple[list[Tensor], list[Tensor]]:
-    """For each parameter: a matrix of mean gradients, and the sum of squares of the loss's.
+def _mean_gradients(passes: Passes) -> tuple[list[Tensor], list[Tensor]]:
+    """For each parameter, a matrix of mean gradients, and the sum of squares of the loss's.
 
-    The matrix has the constraints' rows, then the loss, and then one spare row.
+    The matrix has the constraints' rows, then the loss, and then a row for the move so far.
     """
-    count = passes.row_count
-    with passes.ranks.together(np.zeros(count + 2)) as meeting:
+    loss_row = passes.row_count
+    with passes.ranks.together(np.zeros(loss_row + 2)) as meeting:
         squares = [precise(param.new_zeros(param.numel())) for param in passes.params]
-        sums = [square.new_zeros(count + 2, len(square)) for square in squares]
+        sums = [square.new_zeros(loss_row + 2, len(square)) for square in squares]
         with passes.running():
-            for row, weight, value in passes.training_values():
+            for row, weight, value in passes.training_rows():
                 meeting.numbers[row] += weight
                 for n, gradient in enumerate(gradient_of(value, passes.params)):
                     if gradient is not None:
                         sums[n][row] += weight * gradient
-                        squares[n].addcmul_(gradient, gradient, value=weight * (row == count))
+                        squares[n].addcmul_(gradient, gradient, value=weight * (row == loss_row))
+    weights = np.where(meeting.numbers, meeting.numbers, 1)
     for rows, square in zip(sums, squares, strict=True):
-        passes.ranks.sum_(square), passes.ranks.sum_(rows)
-        rows /= to_device(np.where(meeting.numbers, meeting.numbers, 1), rows)[:, None]
+        passes.ranks.sum_(square)
+        passes.ranks.sum_(rows)
+        rows /= to_device(weights, rows)[:, None]
     return sums, squares
+
+
+def _row_changes(passes: Passes, aims: Aims, point: Point) -> np.ndarray:
+    """How much each row should change in its trial step, or 0 if it needs no trial."""
+    by_entry = trial_changes(aims, point) * aims.units * np.isfinite(aims.excess(point))
+    changes = np.zeros(passes.row_count)
+    for (name, entries), evidence in zip(point.entries.items(), point.evidence, strict=True):
+        own = by_entry[entries]
+        # The rates behind a gap or a ratio are taken to be on the same scale as it is.
+        changes[passes.rows[name]] = own.max() if evidence.spec.mix else own
+    return changes
+
+
+def _trial_steps(gram: np.ndarray, row_changes: np.ndarray) -> np.ndarray:
+    """Mixtures of the directions. Each changes its own row, and the others hardly at all."""
+    norms = np.sqrt(gram.diagonal())
+    changes = np.append(row_changes, _TRIAL_SHARE * norms[-1] * norms[-2:])
+    tried = np.flatnonzero((changes > 0) & (norms > 0))
+    correlations = gram[np.ix_(tried, tried)] / np.outer(norms[tried], norms[tried])
+    trials = np.zeros((len(tried), len(gram)))
+    trials[:, tried] = np.linalg.inv(correlations + _RIDGE * np.eye(len(tried))) / norms[tried]
+    trials *= divide(changes[tried], (trials @ gram)[:, tried].diagonal())[:, None]
+    return trials

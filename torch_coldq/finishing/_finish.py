@@ -1,29 +1,30 @@
-"""Moving a trained model onto its limits, and showing what other limits would cost."""
+"""`finish`, and its warnings for when it could not give all that was asked."""
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import torch
+from scipy import special
+from torch import Tensor
 
 from .._core.checks import ConstraintWarning, check_confidence, check_count
-from .._core.tables import _aligned
-from ..evaluation import Evaluation, Finding, _margins
-from ._advice import advice
-from ._bounds import Bound
-from ._passes import MAX_ENTRIES, Judge, Passes
-from ._rounds import Finisher
+from ..constraint import Constraints
+from ..evaluation import Evaluation, _margins
+from ._aims import Point
+from ._finisher import MOST_AUC_LOST_WITHOUT_BIAS, Finisher, Outcome, finishing
+from ._passes import MAX_ENTRIES, Passes
+
+_MOST_NAMED = 3  # One warning names at most this many entries.
 
 
 def finish(
     model: torch.nn.Module,
     training: Iterable[Any],
     held_out: Iterable[Any],
-    constraints: Judge,
+    constraints: Callable[[Any], tuple[Tensor, Constraints]],
     *,
     confidence: float = 0.9,
     max_loss: float | None = None,
@@ -68,170 +69,104 @@ def finish(
         0.0
     """
     check_confidence("confidence", confidence)
-    most = check_count("max_entries", max_entries)
-    passes = Passes(model, training, held_out, constraints, most, process_group, progress)
-    with _finishing(passes, max_loss) as finisher:
-        outcome = finisher.land(finisher.start.limits, confidence)
-        messages = advice(finisher, outcome)
-        losses = f"{finisher.start.loss:.4g} to {outcome.point.loss:.4g}"
-        passes.say(f"Finishing took {passes.count} passes, and the held-out loss from {losses}")
+    max_entries = check_count("max_entries", max_entries)
+    passes = Passes(model, training, held_out, constraints, max_entries, process_group, progress)
+    with finishing(passes, max_loss) as finisher:
+        outcome = finisher.run(finisher.start.limits, confidence)
+        messages = _warnings(finisher, outcome)
+        passes.show_progress(
+            f"Finishing took {passes.count} passes, and the held-out loss from "
+            f"{finisher.start.loss:.4g} to {outcome.kept.loss:.4g}"
+        )
         for message in messages:
             warnings.warn(message, ConstraintWarning, stacklevel=2)
-    return outcome.point.evaluation
+    return outcome.kept.evaluation
 
 
-@dataclass(frozen=True)
-class Cost:
-    """What `finish` would give at one bound, on the held-out data.
+def _warnings(finisher: Finisher, outcome: Outcome) -> list[str]:
+    aims, start, kept = outcome.aims, finisher.start, outcome.kept
+    margins = aims.margins(kept)
+    messages = []
+    for name, entries in kept.entries.items():
+        finding = kept.evaluation[name]
+        advice = _margins.advice(
+            name, finding, aims.limits[:, entries], margins[:, entries], finisher.passes.samples
+        )
+        # More samples are no remedy for limits that are out of reach.
+        messages += [text for kind, text in advice if outcome.holds or kind != "few"]
 
-    Attributes:
-        value, error: Of the entry that is nearest the bound. For a band, its way from the middle.
-        loss: Like those two, it is NaN if the bound is out of reach.
-        samples: How many held-out samples would shrink the margin to a quarter of the room inside
-            the bound. None if that is not known.
-        confident: The value has the margin that the confidence calls for.
-        evaluation: Every constraint at this bound, or None if it is out of reach. Its limits are
-            those that `constraints` states.
-    """
-
-    bound: float
-    value: float
-    error: float
-    loss: float
-    samples: int | None
-    confident: bool
-    evaluation: Evaluation | None = field(default=None, compare=False, repr=False)
-
-
-@dataclass(frozen=True)
-class Frontier:
-    """A sequence with a `Cost` for each bound. It prints as a table.
-
-    Attributes:
-        value, error, loss, evaluation: Of the model as it is.
-        samples: How many are held out.
-    """
-
-    name: str
-    costs: tuple[Cost, ...]
-    value: float
-    error: float
-    loss: float
-    samples: int
-    evaluation: Evaluation | None = field(default=None, compare=False)
-
-    def __len__(self) -> int:
-        return len(self.costs)
-
-    def __getitem__(self, index: int) -> Cost:
-        return self.costs[index]
-
-    def __iter__(self) -> Iterator[Cost]:
-        return iter(self.costs)
-
-    def __repr__(self) -> str:
-        others = {name: f for name, f in (self.evaluation or {}).items() if name != self.name}
-
-        def figures(of: "Cost | Frontier") -> list[str]:
-            found = [_nearest(of.evaluation[name]) for name in others] if of.evaluation else []
-            return [f"{n:.4g}" for n in (of.value, of.error, of.loss, *found)]
-
-        lines = [[f"bound on {self.name}", "value", "error", "loss", *others, "samples needed", ""]]
-        for cost in self:
-            samples = "" if cost.samples is None else f"{cost.samples:,}"
-            if math.isnan(cost.loss):
-                lines.append(
-                    [f"{cost.bound:g}", *[""] * (3 + len(others)), samples, "out of reach"]
-                )
-            else:
-                note = "" if cost.confident else "no room for the margin"
-                lines.append([f"{cost.bound:g}", *figures(cost), samples, note])
-        lines.append(["as it is", *figures(self), f"has {self.samples:,}", ""])
-        return _aligned(lines)
+    lacks_margin = (aims.excess(kept) > 0) & ~aims.lacks_room(kept)
+    if not outcome.holds:
+        messages.append(_out_of_reach(finisher, outcome))
+    elif lacks_margin.any():
+        chance = special.ndtr(aims.scores(kept)).prod()
+        remedy = "The search found no weights with it. Loosen the limit, or hold out more samples"
+        if outcome.too_costly:
+            cost, how_to_accept = _describe_cost(start, outcome.found)
+            remedy = f"That margin {cost}. {how_to_accept}"
+        messages.append(
+            f"the limits hold on the held-out data, but the chance that they hold on new data is "
+            f"only about {chance:.2f}: {_name_entries(kept, lacks_margin)} lacks the margin for a "
+            f"confidence of {aims.confidence:g}. {remedy}"
+        )
+    if outcome.by_threshold and kept.loss > start.loss and kept.loss > finisher.blank_loss:
+        messages.append(
+            f"a threshold meets the limits and keeps the ranking, but takes the held-out loss from "
+            f"{start.loss:.4g} to {kept.loss:.4g}, where zero weights give "
+            f"{finisher.blank_loss:.4g}. Use the model's decisions, and not its probabilities. To "
+            "keep both, serve the unfinished model through a Gate"
+        )
+    if MOST_AUC_LOST_WITHOUT_BIAS <= outcome.auc_lost < math.inf:
+        messages.append(
+            f"the held-out AUC fell by {outcome.auc_lost:.2g}, because the output layer has no "
+            "trainable bias that could serve as a threshold. Give the unfinished model one and "
+            "finish that, or serve it through a Gate"
+        )
+    return messages
 
 
-def _nearest(finding: Finding) -> float:
-    """The value of the entry that is nearest to breaking its limits."""
-    excess = torch.maximum(finding.lower - finding.value, finding.value - finding.upper)
-    return float(finding.value.flatten()[excess.nan_to_num(-math.inf).argmax()])
+def _out_of_reach(finisher: Finisher, outcome: Outcome) -> str:
+    aims, start, found = outcome.aims, finisher.start, outcome.found
+    # Limits that conflict all end at their aims or beyond, so the warning names the entries that
+    # ended within a unit of an aim, as well as those that were beyond one at the start.
+    urgency = np.maximum(aims.excess(start), aims.excess(found) + 1).clip(0)
+    names = _name_entries(start, urgency, with_values=True)
+    if outcome.too_costly:
+        cost, how_to_accept = _describe_cost(start, found)
+        text = f"meeting {names} {cost}, so the weights are as they were. {how_to_accept}"
+    else:
+        text = f"the search found no weights that meet {names}, so the weights are as they were"
+    if finisher.passes.training_violation() < start.evaluation.violation / 2:
+        return (
+            f"{text}. The limits are much nearer to holding on the training data, as when a model "
+            "overfits them. Train under them with calibrate, and then finish"
+        )
+    return f"{text}. Train under the limits first, or loosen them: frontier shows what is in reach"
 
 
-def frontier(
-    model: torch.nn.Module,
-    training: Iterable[Any],
-    held_out: Iterable[Any],
-    constraints: Judge,
-    name: str | None = None,
-    *,
-    bounds: Iterable[float] | None = None,
-    confidence: float = 0.9,
-    max_loss: float | None = None,
-    max_entries: int = MAX_ENTRIES,
-    progress: bool = True,
-    process_group: Any = None,
-) -> Frontier:
-    """What `finish` would give at each of several bounds on one constraint. It changes nothing.
-
-    The other constraints keep their limits, and the table shows their values. To see what a bound
-    does to another figure, such as precision, give that a limit which always holds. Far from the
-    present model, training under a bound costs less than this shows. The arguments are those of
-    `finish`, and:
-
-    Args:
-        name: The constraint, if there are several.
-        bounds: Each stands for all its entries' ceilings, or floors, or for half the width of
-            their bands. By default up to five, around the stated bound and the present value.
-    """
-    check_confidence("confidence", confidence)
-    most, costs = check_count("max_entries", max_entries), []
-    passes = Passes(model, training, held_out, constraints, most, process_group, progress)
-    with _finishing(passes, max_loss) as finisher:
-        bound, start = Bound(finisher.start, name), finisher.start
-        numbers = bound.around(start) if bounds is None else map(float, bounds)
-        for number, limits in [(number, bound.limits(number)) for number in numbers]:
-            outcome = finisher.land(limits, confidence)
-            finisher.restore()
-            aims, point = outcome.aims, outcome.point
-            value, error = bound.worst(point) if outcome.holds else (math.nan, math.nan)
-            factors = _margins.growth_needed(aims.margins(point), aims.room(point), limits)
-            shortage = np.max(factors[bound.entries])
-            costs.append(
-                Cost(
-                    bound=number,
-                    value=value,
-                    error=error,
-                    loss=point.loss if outcome.holds else math.nan,
-                    samples=_margins.round_count(shortage * passes.samples)
-                    if shortage > 0
-                    else None,
-                    confident=aims.met(point) and not aims.cramped(point).any(),
-                    evaluation=point.evaluation if outcome.holds else None,
-                )
-            )
-        passes.say(f"The frontier took {passes.count} passes")
-    value, error = bound.worst(start)
-    return Frontier(
-        name=bound.name,
-        costs=tuple(costs),
-        value=value,
-        error=error,
-        loss=start.loss,
-        samples=passes.samples,
-        evaluation=start.evaluation,
+def _describe_cost(start: Point, found: Point) -> tuple[str, str]:
+    """Phrases for what moving to `found` would cost, and for how to accept that cost."""
+    # The advised loss is rounded up, to a hundredth or so of its change.
+    digits = 2 - math.floor(math.log10(abs(found.loss - start.loss) or 1))
+    return (
+        f"would take the held-out loss from {start.loss:.4g} to {found.loss:.4g}",
+        f"To accept that, pass max_loss={round(found.loss + 10.0**-digits, digits)}",
     )
 
 
-@contextmanager
-def _finishing(passes: Passes, max_loss: float | None) -> Iterator[Finisher]:
-    """A block that leaves the weights as they were if it raises, on Ctrl-C too."""
-    if max_loss is not None and math.isnan(max_loss):
-        raise ValueError("max_loss must be a number or None, got nan")
-    with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext():
-        finisher = Finisher(passes, max_loss)
-        try:
-            yield finisher
-        except BaseException:
-            finisher.restore()
-            raise
-        finally:
-            passes.end_line()
+def _name_entries(point: Point, urgency: np.ndarray, with_values: bool = False) -> str:
+    """A phrase that names the most urgent entries. Those of urgency 0 are left out."""
+    order = np.argsort(-1.0 * urgency, kind="stable")[: np.count_nonzero(urgency)]
+    records = point.evaluation.to_records()
+    names = []
+    for entry in order[:_MOST_NAMED]:
+        record = records[entry]
+        name = repr(": ".join(filter(None, [record["constraint"], record["entry"]])))
+        if with_values:
+            sides = [side for side in ("lower", "upper") if record[side] is not None]
+            limits = ", ".join(f"{side} {record[side]:.3g}" for side in sides)
+            name += f" (at {record['value']:.3g}, {limits})"
+        names.append(name)
+    noun = "constraints" if len(order) > 1 else "constraint"
+    more = f" and {len(order) - _MOST_NAMED} more" if len(order) > _MOST_NAMED else ""
+    return f"{noun} {', '.join(names)}{more}"

@@ -1,8 +1,11 @@
-"""Passes over the data: the training batches give directions, and the held-out ones values."""
+"""Running the model over the data: training batches give directions, and held-out ones values.
+
+It also refuses the models and constraints that cannot be finished.
+"""
 
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
 from typing import Any
@@ -15,99 +18,123 @@ from torch.nn.parallel import DistributedDataParallel
 from .._core.arrays import spans, to_host
 from .._core.deepspeed import refuse_deepspeed
 from .._core.reading import POLICY, read
-from .._torch.graph import forgive_empty_means
+from .._predictions.batch import precise
+from .._torch.graph import forgive_empty_means, is_half, is_reentrant, nodes
 from .._torch.padding import paddings
 from .._torch.ranks import Ranks
 from ..anchor._modes import noiseless
 from ..constraint import Constraints
 from ..evaluation._batches import count_samples
 from ..evaluation._evaluate import _Tally
-from ._point import Point
-from ._span import Span, copy, write
+from ._aims import Point
 
-Judge = Callable[[Any], tuple[Tensor, Constraints]]
-MAX_ENTRIES = 32
+MAX_ENTRIES = 32  # This is the default of `max_entries`.
 NO_POLICY = (
     "a policy cannot be finished: its loss is a surrogate, so finish and frontier could ruin its "
     "reward. Train under the limits, and calibrate them for a margin. To see what another bound "
     "costs, read the report's price, or train under that bound"
 )
-_TRAINING_BATCHES = 32  # It reads this many, or as many as are held out if that is more.
+# The directions come from this many training batches, or as many as are held out if that is more.
+_TRAINING_BATCHES = 32
+# In float16, a backward pass uses the largest of these loss scales at which it does not overflow.
+_LOSS_SCALES = 2.0**10, 1.0, 2.0**-10
 
 
 class Passes:
-    """Every rank makes the same calls, and gets the same numbers."""
+    """The model with its data. Every rank makes the same calls, and gets the same numbers.
+
+    Call `first_pass` before anything else. It sets the last four attributes.
+
+    Attributes:
+        params: The trainable weights.
+        count: The number of passes over the held-out data so far.
+        samples: The number of held-out samples.
+        loss_deviation: The standard deviation of one held-out sample's loss.
+        rows, row_count: Where each constraint's rows lie among all of them, and their number.
+    """
 
     def __init__(
         self,
         model: nn.Module,
         training: Iterable[Any],
         held_out: Iterable[Any],
-        judge: Judge,
-        most: int,
-        group: Any,
+        constraints: Callable[[Any], tuple[Tensor, Constraints]],
+        max_entries: int,
+        process_group: Any,
         progress: bool,
     ) -> None:
-        self.model, self.params = model, trainable(model)
-        self.ranks = Ranks(group, self.params[0].device)
-        self.count = self.samples = 0
-        self.rows: dict[str, slice] = {}  # Each constraint's rows, among all `row_count` of them.
+        self.model = model
+        self.params = trainable(model)
+        self.ranks = Ranks(process_group, self.params[0].device)
+        self.count = 0
+        self.samples = 0
+        self.loss_deviation = 0.0
+        self.rows: dict[str, slice] = {}
         self.row_count = 0
-        self.loss_spread = 0.0  # The standard deviation of one held-out sample's loss.
-        self._losses: list[tuple[float, int]] = []  # As `_Tally.losses`, in the first pass.
-        self._judge, self._most, self._batches = judge, most, 0
-        self._training: Any = training  # `start` replaces it with a list of its first batches.
+        self._training = training
         self._held_out = list(held_out) if isinstance(held_out, Iterator) else held_out
+        self._constraints = constraints
+        self._max_entries = max_entries
         self._progress = progress and (self.ranks.count == 1 or not torch.distributed.get_rank())
+        self._batch_count = 0  # The latest held-out pass had this many batches on this rank.
+        self._first_losses: list[tuple[float, int]] = []
 
-    @property
-    def trains_last_layer(self) -> bool:
-        params = list(self.model.parameters())
-        return ([p for p in params if p.ndim > 1] or params)[-1].requires_grad
-
-    def start(self) -> Point:
-        """The first pass. It refuses what cannot be finished, at the first batch that shows it."""
-        tally, sizes = _Tally(), dict[str, int]()
+    def first_pass(self) -> Point:
+        """Measure the model as it is. What cannot be finished is refused at its first batch."""
+        tally = _Tally()
+        sizes: dict[str, int] = {}
         with self.ranks.together(), self.running(graph=False):
-            for batch, loss, constraints in self.judged():
-                sizes |= count_rows(constraints, self._most)
+            for batch, loss, constraints in self.held_out_batches():
+                sizes |= count_rows(constraints, self._max_entries)
                 tally.add(loss, constraints, batch)
-        point = self._point(tally, np.zeros(0))
+        point = self._point(tally, position=np.zeros(0), gradient=np.zeros(0))
         if not point.evaluation:
             raise ValueError("held_out is empty, or none of its batches gave a constraint")
         if not math.isfinite(point.loss):
             raise ValueError(f"the loss on the held-out data is {point.loss}")
+
         sizes = {name: size for some in self.ranks.gather(sizes) for name, size in some.items()}
         self.rows = spans((name, sizes[name]) for name in point.evaluation)
-        self.row_count, self._losses = sum(sizes.values()), tally.losses
-        batches, samples = self.ranks.sum(
-            np.array([self._batches, sum(n for _, n in tally.losses)])
-        )
-        self.samples, self.loss_spread = int(samples), self._pooled(tally.losses)[1]
+        self.row_count = sum(sizes.values())
+        own_samples = sum(count for _, count in tally.losses)
+        batches, samples = self.ranks.sum(np.array([self._batch_count, own_samples]))
+        self.samples = int(samples)
+        _, self.loss_deviation = self._mean_and_deviation(tally.losses)
+        self._first_losses = tally.losses
+
+        # The training batches are drawn once, so that every later pass sees the same ones.
         with self.ranks.together(np.zeros(1)) as meeting, self.running():
-            most = max(_TRAINING_BATCHES, math.ceil(batches / self.ranks.count))
-            self._training = list(islice(self._training, most))
+            wanted = max(_TRAINING_BATCHES, math.ceil(batches / self.ranks.count))
+            self._training = list(islice(self._training, wanted))
             meeting.numbers += len(self._training)
         if not meeting.numbers[0]:
             raise ValueError("training is empty: give it the batches that the model learned from")
         return point
 
-    def measure(self, span: Span) -> Point | None:
-        """At the present weights. None if a figure is not finite there."""
-        tally, slopes = _Tally(), []
-        with self.ranks.together(np.zeros(span.size + 1)) as meeting, self.running():
-            for batch, loss, constraints in self.judged():
+    def measure(self, position: np.ndarray, gradient: Callable[[Tensor], Tensor]) -> Point | None:
+        """The point at the present weights, or None if a figure is not finite there.
+
+        Args:
+            position: Where those weights lie in the subspace that is being searched.
+            gradient: Gives a loss's gradient by the position.
+        """
+        tally = _Tally()
+        gradients = []
+        # The ranks sum a flag, which is NaN after a failure, and then the loss's gradient.
+        with self.ranks.together(np.zeros(1 + len(position))) as meeting, self.running():
+            for batch, loss, constraints in self.held_out_batches():
                 share = count_samples(batch) / self.samples
-                slopes += [share * span.slopes(loss)] if share else []
+                if share:
+                    gradients.append(share * gradient(loss))
                 try:
                     tally.add(loss, constraints, batch)
                 except ValueError:
                     meeting.numbers[0] = np.nan
-            if slopes:
-                meeting.numbers[1:] = to_host(torch.stack(slopes).sum(0))
+            if gradients:
+                meeting.numbers[1:] = to_host(torch.stack(gradients).sum(0))
         if not np.isfinite(meeting.numbers).all():
             return None
-        point = self._point(tally, meeting.numbers[1:])
+        point = self._point(tally, position, meeting.numbers[1:])
         return point if math.isfinite(point.loss) else None
 
     def blank_rise(self) -> tuple[float, float]:
@@ -115,83 +142,68 @@ class Passes:
 
         Both are NaN if the model cannot run so.
         """
-        kept, rises = copy(self.params), [(math.nan, 1)]
-        write(self.params, [param.new_zeros(()) for param in self.params])
+        weights = copy_weights(self.params)
+        write_weights(self.params, [param.new_zeros(()) for param in self.params])
+        rises = [(math.nan, 1)]
         with suppress(ValueError, RuntimeError), self.running(graph=False):
-            losses = [float(loss) for _, loss, _ in self.judged()]
-            pairs = zip(losses, self._losses, strict=False)
+            losses = [float(loss) for _, loss, _ in self.held_out_batches()]
+            pairs = zip(losses, self._first_losses, strict=False)
             rises = [(new - old, count) for new, (old, count) in pairs]
-        write(self.params, kept)
-        rise, spread = self._pooled(rises)
-        return rise, spread / math.sqrt(self.samples)
+        write_weights(self.params, weights)
+        rise, deviation = self._mean_and_deviation(rises)
+        return rise, deviation / math.sqrt(self.samples)
 
     def training_violation(self) -> float:
+        """How far the worst entry is beyond its limits on the training batches."""
         tally = _Tally()
         with self.ranks.together(), self.running(graph=False):
             for batch in self._training:
-                tally.add(None, self._judge(batch)[1], batch)
+                tally.add(None, self._constraints(batch)[1], batch)
         return tally.result(self.ranks).violation
 
-    def training_values(self) -> Iterator[tuple[int, float, Tensor]]:
+    def training_rows(self) -> Iterator[tuple[int, float, Tensor]]:
         """Each row's number, weight and value in each training batch. The loss is the last row.
 
-        Each value has a forward pass of its own, since some graphs bear only one backward pass.
+        Each value has a forward pass of its own, since some graphs allow only one backward pass.
         """
         for batch in self._training:
             for name, rows in self.rows.items():
-                for row in range(rows.stop - rows.start):
-                    reading = read(_pair(self._judge(batch))[1]).get(name)
-                    if reading is not None and len(reading.weight) != rows.stop - rows.start:
+                size = rows.stop - rows.start
+                for row in range(size):
+                    _, constraints = self._forward(batch)
+                    reading = read(constraints).get(name)
+                    if reading is None:
+                        continue
+                    if len(reading.weight) != size:
                         raise ValueError(
                             f"constraint {name!r} has other entries in training than in held_out. "
                             "For groups, list them all in categories"
                         )
-                    if reading is not None and reading.weight[row]:
+                    if reading.weight[row]:
                         forgive_empty_means({name: reading})
                         yield rows.start + row, reading.weight[row], reading.value.flatten()[row]
-            yield self.row_count, count_samples(batch), _pair(self._judge(batch))[0]
+            yield self.row_count, count_samples(batch), self._forward(batch)[0]
 
-    def say(self, text: str) -> None:
-        if self._progress:
-            print(f"\r{text:<72}", end="", file=sys.stderr, flush=True)
-
-    def end_line(self) -> None:
-        if self._progress:
-            print(file=sys.stderr)
-
-    def judged(self) -> Iterator[tuple[Any, Tensor, Constraints]]:
+    def held_out_batches(self) -> Iterator[tuple[Any, Tensor, Constraints]]:
         """One pass over the held-out data: each batch, with its loss and its constraints."""
-        self.count, batches = self.count + 1, 0
-        for given, padding in zip(self._held_out, paddings(self._held_out), strict=False):
-            (batch,), counts = padding.trimmed(given)
-            loss, constraints = _pair(self._judge(batch))
+        self.count += 1
+        batches = 0
+        for padded, padding in zip(self._held_out, paddings(self._held_out), strict=False):
+            (batch,), counts = padding.trimmed(padded)
+            loss, constraints = self._forward(batch)
             batches += 1
             if counts:
                 yield batch, loss, constraints
-        if 2 * batches < self._batches:  # A shuffled loader that packs texts may vary a little.
+        if 2 * batches < self._batch_count:  # A shuffled loader that packs texts may vary a little.
             raise ValueError(
-                f"held_out gave {self._batches} batches at first, and only {batches} when it was "
-                "read again. If it can be read only once, pass list(held_out)"
+                f"held_out gave {self._batch_count} batches at first, and only {batches} when it "
+                "was read again. If it can be read only once, pass list(held_out)"
             )
-        self._batches = batches
-
-    def _pooled(self, batches: list[tuple[float, int]]) -> tuple[float, float]:
-        """The samples' mean and standard deviation, from each batch's mean and size."""
-        pairs = [pair for some in self.ranks.gather(batches) for pair in some if pair[1]]
-        means, counts = np.transpose(pairs)
-        with np.errstate(invalid="ignore"):
-            mean = np.average(means, weights=counts)
-            return float(mean), math.sqrt(counts @ (means - mean) ** 2 / max(len(means) - 1, 1))
-
-    def _point(self, tally: _Tally, slopes: np.ndarray) -> Point:
-        evaluation = tally.result(self.ranks)
-        loss = math.nan if evaluation.loss is None else evaluation.loss
-        self.say(f"Finishing: pass {self.count}, held-out loss {loss:.4g}")
-        return Point(evaluation=evaluation, loss=loss, slopes=slopes)
+        self._batch_count = batches
 
     @contextmanager
     def running(self, graph: bool = True) -> Iterator[None]:
-        """In evaluation mode, with the same random numbers in every pass."""
+        """A block for a pass, in evaluation mode and with the same random numbers every time."""
         torch.clear_autocast_cache()  # Before torch 2.7, it may hold casts that have no graph.
         with ExitStack() as stack:
             devices = {param.device for param in self.params if not param.is_cpu}
@@ -206,12 +218,47 @@ class Passes:
             if any(isinstance(module, nn.RNNBase) for module in modules):
                 # cuDNN has no backward pass for these in evaluation mode.
                 stack.enter_context(torch.backends.cudnn.flags(enabled=False))
-            if "torch._dynamo" in sys.modules:  # a compiled graph may not bear a second backward
+            if "torch._dynamo" in sys.modules:
+                # A compiled graph may not allow a second backward pass.
                 stack.enter_context(torch.compiler.set_stance("force_eager"))
             yield
 
+    def show_progress(self, text: str) -> None:
+        if self._progress:
+            print(f"\r{text:<72}", end="", file=sys.stderr, flush=True)
 
-def count_rows(constraints: Constraints, most: int) -> dict[str, int]:
+    def end_progress(self) -> None:
+        if self._progress:
+            print(file=sys.stderr)
+
+    def _forward(self, batch: Any) -> tuple[Tensor, Constraints]:
+        """The loss and the constraints that the user's function gives for a batch."""
+        given = self._constraints(batch)
+        if not (isinstance(given, tuple) and len(given) == 2 and isinstance(given[0], Tensor)):
+            raise TypeError(
+                "constraints(batch) must return the pair (loss, constraints), since the limits are "
+                f"met at the least loss. It returned a {type(given).__name__}"
+            )
+        if given[0].numel() != 1:
+            raise ValueError(f"the loss must be one number, but has shape {tuple(given[0].shape)}")
+        return given
+
+    def _point(self, tally: _Tally, position: np.ndarray, gradient: np.ndarray) -> Point:
+        evaluation = tally.result(self.ranks)
+        loss = math.nan if evaluation.loss is None else evaluation.loss
+        self.show_progress(f"Finishing: pass {self.count}, held-out loss {loss:.4g}")
+        return Point(evaluation=evaluation, loss=loss, position=position, gradient=gradient)
+
+    def _mean_and_deviation(self, batches: list[tuple[float, int]]) -> tuple[float, float]:
+        """The mean and standard deviation of all ranks' samples, from batches' means and sizes."""
+        pairs = [pair for some in self.ranks.gather(batches) for pair in some if pair[1]]
+        means, counts = np.transpose(pairs)
+        with np.errstate(invalid="ignore"):
+            mean = np.average(means, weights=counts)
+            return float(mean), math.sqrt(counts @ (means - mean) ** 2 / max(len(means) - 1, 1))
+
+
+def count_rows(constraints: Constraints, max_entries: int) -> dict[str, int]:
     """How many rows each constraint has. It refuses constraints that cannot be finished."""
     readings = read(constraints, graph=False)
     for name, reading in readings.items():
@@ -224,11 +271,12 @@ def count_rows(constraints: Constraints, most: int) -> dict[str, int]:
             raise ValueError(f"constraint {name!r} is a policy_mean, and {NO_POLICY}")
     sizes = {name: len(reading.weight) for name, reading in readings.items()}
     total = sum(sizes.values())
-    if total > most:
+    if total > max_entries:
         raise ValueError(
             f"the constraints have {total} entries, or groups' rates behind their gaps. Each "
             "takes a copy of the trainable weights, and several passes over the data. Give "
-            f"only those that matter, or call finish with max_entries={total} in place of {most}"
+            f"only those that matter, or call finish with max_entries={total} in place of "
+            f"{max_entries}"
         )
     return sizes
 
@@ -254,12 +302,34 @@ def trainable(model: nn.Module) -> list[Tensor]:
     return params
 
 
-def _pair(given: Any) -> tuple[Tensor, Constraints]:
-    if not (isinstance(given, tuple) and len(given) == 2 and isinstance(given[0], Tensor)):
-        raise TypeError(
-            "constraints(batch) must return the pair (loss, constraints), since the limits are met "
-            f"at the least loss. It returned a {type(given).__name__}"
+def copy_weights(params: Sequence[Tensor]) -> list[Tensor]:
+    return [param.detach().clone() for param in params]
+
+
+def write_weights(params: Sequence[Tensor], values: Sequence[Tensor]) -> None:
+    for param, value in zip(params, values, strict=True):
+        param.detach().copy_(value)
+    torch.clear_autocast_cache()  # Otherwise the next forward pass would use the old weights.
+
+
+def gradient_of(value: Tensor, inputs: Sequence[Tensor]) -> list[Tensor | None]:
+    """The flat gradient on each input, in float32 at least, or None for an input that is unused.
+
+    It leaves `.grad` alone.
+    """
+    if not value.requires_grad:
+        return [None] * len(inputs)
+    graph = list(nodes([value]))
+    if any(map(is_reentrant, graph)):
+        raise ValueError(
+            "finishing cannot take gradients through a reentrant activation checkpoint. Pass "
+            "use_reentrant=False to it, or turn checkpointing off while you finish"
         )
-    if given[0].numel() != 1:
-        raise ValueError(f"the loss must be one number, but has shape {tuple(given[0].shape)}")
-    return given
+    half = any(map(is_half, graph))
+    flat: list[Tensor | None] = []
+    for scale in _LOSS_SCALES if half else [1.0]:
+        scaled = torch.autograd.grad(scale * value, inputs, retain_graph=half, allow_unused=True)
+        flat = [g if g is None else precise(g.to_dense().flatten()) / scale for g in scaled]
+        if not half or all(g is None or g.isfinite().all() for g in flat):
+            break
+    return flat

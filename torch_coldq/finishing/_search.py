@@ -1,204 +1,251 @@
-"""The least held-out loss within the aims, among the weights of one span.
+"""The search for the least held-out loss within the aims, in a subspace of the weights.
 
-A hard rate has no derivative, so trial steps measure how the values and the loss respond. Each
-later step solves the paper's P_t for those slopes, and corrects them by the secant rule.
+It is sequential quadratic programming in a trust region. A hard rate has no derivative, so trial
+steps first measure how the values and the loss respond. Each later step solves the paper's P_t for
+that Jacobian and Hessian, and then corrects them by Broyden's rule and by BFGS.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
-from scipy import optimize
+import torch
 from scipy.linalg import block_diag
+from torch import Tensor
 
-from .._core.arrays import SIGNS, divide
+from .._core.arrays import SIGNS, divide, to_device
 from ..solvers._box_qp import solve_box_qp
-from ._aims import Aims
-from ._passes import Passes
-from ._point import Point
-from ._span import Span
+from ._aims import Aims, Point
+from ._passes import Passes, copy_weights, gradient_of
 
-NEAR = 0.3  # A value within this many units of its aim has landed.
-_TRIAL = 3  # A trial step should change some value by at least this many units.
-_FACTOR = 4  # A trial may miss its size by this factor, and a step may be this many trials long.
-_SHRINK = 0.2  # The trial step for the scale shrinks the weights by this share.
-_RESCALE = 0.7  # The steps change log(scale) by at most this. A much smaller model would be blank.
-_STEPS = 12
+TOLERANCE = 0.3  # A value within this many units of its aim is near enough.
+_STEPS = 12  # A descent takes at most this many steps after its trials.
+_RADIUS = 4.0  # The trust region starts at this many trial steps in each direction.
+_TRIAL_UNITS = 3  # A trial step should change some value by at least this many units.
+_TRIAL_FACTOR = 4  # A trial step may be too long or too short by this factor.
+_TRIAL_ATTEMPTS = 4  # A trial step is tried at up to this many lengths.
+_TRIAL_LOG_SCALE = -0.2  # The trial step for the scale changes its logarithm by this much.
+_MOST_LOG_SCALE = 0.7  # A descent changes it by at most this, since tiny weights predict nothing.
 
 
-@dataclass(frozen=True, eq=False)
-class Visit:
-    place: np.ndarray  # in the span
-    point: Point
+class Subspace:
+    """The weights eˢ (x + Σ aᵢ dᵢ), around the present ones x. A *position* is the aᵢ, and then s.
+
+    Scaling the weights changes few predictions, so in this form s and the aᵢ hardly interact.
+
+    Args:
+        directions: For each parameter, a matrix on its device, with its part of each dᵢ as a row.
+        scaled: Whether eˢ applies to each parameter.
+    """
+
+    def __init__(self, params: list[Tensor], directions: list[Tensor], scaled: list[bool]) -> None:
+        self.size = len(directions[0]) + 1
+        self._params = params
+        self._directions = directions
+        self._scaled = scaled
+        self._origin = copy_weights(params)
+        self._scale = 1.0
+
+    def move(self, position: np.ndarray) -> None:
+        """Write the weights at this position into the model."""
+        self._scale = float(np.exp(position[-1]))
+        for n, (origin, rows) in enumerate(zip(self._origin, self._directions, strict=True)):
+            with torch.autocast(rows.device.type, enabled=False):
+                weights = origin + (to_device(position[:-1], rows) @ rows).view_as(origin)
+            self._params[n].detach().copy_(weights * self._scale if self._scaled[n] else weights)
+        torch.clear_autocast_cache()
+
+    def gradient(self, value: Tensor) -> Tensor:
+        """The value's gradient by the position, at the present one."""
+        total = self._directions[0].new_zeros(self.size)
+        for n, gradient in enumerate(gradient_of(value, self._params)):
+            if gradient is None:
+                continue
+            rows = self._directions[n]
+            weights = self._params[n].detach().flatten()
+            with torch.autocast(rows.device.type, enabled=False):
+                part = torch.cat([rows @ gradient, (weights * gradient).sum()[None]]).to(total)
+            part[:-1] *= self._scale if self._scaled[n] else 1
+            part[-1] *= self._scaled[n]
+            total += part
+        return total
 
 
 class Search:
-    """It remembers every place that it has measured. Only those can be its result.
+    """A search in one subspace. Its result is always a point that it has really measured.
 
     Attributes:
+        points: All that it has measured, in order. The first is where it began.
         price: The loss that one more unit of room for every entry would save.
     """
 
-    def __init__(self, passes: Passes, aims: Aims, span: Span) -> None:
-        self.aims, self.visits, self.price = aims, list[Visit](), 0.0
-        self._passes, self._span = passes, span
-        if self.visit(np.zeros(span.size)) is None:
+    def __init__(self, passes: Passes, aims: Aims, subspace: Subspace) -> None:
+        self.aims = aims
+        self.points: list[Point] = []
+        self.price = 0.0
+        self._passes = passes
+        self._subspace = subspace
+        if self.measure(np.zeros(subspace.size)) is None:
             raise ValueError("the loss's gradient on the held-out data is not finite")
 
     @property
-    def best(self) -> Visit:
-        """The visit with the least loss within the aims, or else the one nearest to them."""
-        return min(self.visits, key=lambda v: (self.aims.beyond(v.point), v.point.loss))
+    def best(self) -> Point:
+        """The point with the least loss within the aims, or else the one nearest to them."""
+        return min(self.points, key=lambda point: (self.aims.violation(point), point.loss))
 
-    def settle(self) -> Point:
-        """Leave the model at the best visit."""
-        self._span.move(self.best.place)
-        return self.best.point
+    def move_to_best(self) -> Point:
+        best = self.best
+        self._subspace.move(best.position)
+        return best
 
-    def visit(self, place: np.ndarray) -> Visit | None:
-        """The figures at this place, or None if they are not finite there."""
-        for old in self.visits:
-            if np.array_equal(old.place, place):
-                return old
-        self._span.move(place)
-        point = self._passes.measure(self._span)
-        if point is None:
-            return None
-        self.visits.append(Visit(place=place, point=point))
-        return self.visits[-1]
+    def measure(self, position: np.ndarray) -> Point | None:
+        """The point at this position, or None if a figure is not finite there."""
+        for point in self.points:
+            if np.array_equal(point.position, position):
+                return point
+        self._subspace.move(position)
+        new = self._passes.measure(position, self._subspace.gradient)
+        if new is not None:
+            self.points.append(new)
+        return new
 
-    def find_zero(
-        self,
-        start: Visit,
-        step: np.ndarray,
-        figure: Callable[[Point], float],
-        tries: int = 1,
-        tolerance: float = 1e-7,
-    ) -> bool:
-        """Visit where `figure` crosses 0 along `step`, which grows until it gets that far.
+    def descend(self, trials: np.ndarray, central: bool = False) -> None:
+        """Search onward from the best point.
 
-        Returns whether it does. `tolerance` is a share of the step.
+        Args:
+            trials: As rows, a guess at a trial step for each direction other than the scale.
+            central: Take each trial backward too, for central differences. A curved value such as
+                drift needs that.
         """
-        first, near = figure(start.point), 0.0
-
-        def at(length: float) -> float:
-            found = self.visit(start.place + length * step)
-            return -first if found is None else figure(found.point)
-
-        for far in float(_FACTOR) ** np.arange(tries):
-            if first * at(far) <= 0:
-                optimize.brentq(at, near, far, xtol=tolerance, maxiter=3 * _STEPS, disp=False)
-                return True
-            near = far
-        return False
-
-    def descend(self, trials: np.ndarray, both_ways: bool = False) -> None:
-        """From the best visit. `trials` guesses a step for each direction other than the scale.
-
-        With `both_ways` each trial is also taken backward, which a curved value like drift needs.
-        """
+        aims = self.aims
         start = here = self.best
-        basis, slopes, curvature = self._fit(start, block_diag(trials, -_SHRINK), both_ways)
-        aims, longest = self.aims, float(_FACTOR)
-        inset = np.full(len(aims.units), NEAR / 3)
-        for _ in range(_STEPS if slopes.any() else 0):
-            room = -aims.sides(here.point)
-            ends = SIGNS * (room - np.minimum(inset, room.sum(0) / 2))
-            ends = np.hstack([ends, start.place[-1] - here.place[-1] + SIGNS * _RESCALE])
-            gradient = here.point.slopes @ basis
-            step, prices = _solve(gradient, curvature, np.vstack([slopes, basis[-1]]), ends)
-            gain, self.price = -(gradient + curvature @ step / 2) @ step, abs(prices[:-1]).sum()
-            enough = max(NEAR * self.price, 0.02 * abs(start.point.loss - here.point.loss))
-            if aims.met(here.point) and gain <= enough:
-                break
-            step *= longest / max(abs(step).max(), longest)
-            new = self.visit(here.place + basis @ step)
+        # From here on, a step is counted in trial steps, which are the columns of the basis.
+        basis, jacobian, hessian = self._fit(start, block_diag(trials, _TRIAL_LOG_SCALE), central)
+        if not jacobian.any():
+            return
+        radius = _RADIUS
+        inset = np.full(len(aims.units), TOLERANCE / 3)  # A step heads this far inside the aims.
+        for _ in range(_STEPS):
+            # Bound the change in each value, and in the scale, which is the last row.
+            slack = -aims.excess_by_side(here)
+            value_bounds = SIGNS * (slack - np.minimum(inset, slack.sum(0) / 2))
+            scale_bounds = start.position[-1] - here.position[-1] + SIGNS * _MOST_LOG_SCALE
+            bounds = np.hstack([value_bounds, scale_bounds])
+            gradient = here.gradient @ basis
+            step, multipliers = _solve(gradient, hessian, np.vstack([jacobian, basis[-1]]), bounds)
+            prices = abs(multipliers[:-1])
+            self.price = prices.sum()
+
+            expected_gain = -(gradient + hessian @ step / 2) @ step
+            negligible = max(TOLERANCE * self.price, 0.02 * abs(start.loss - here.loss))
+            if aims.met(here) and expected_gain <= negligible:
+                return
+            step *= radius / max(abs(step).max(), radius)
+            new = self.measure(here.position + basis @ step)
             if new is None:
-                longest = abs(step).max() / 2
+                radius = abs(step).max() / 2
                 continue
-            # A small miss in a short step may be chance, so it corrects the slopes less.
-            missed = self._change(here, new) - slopes @ step
-            missed *= 1 - 1 / (1 + 4 * np.maximum(step @ step, missed**2))
-            slopes += np.outer(missed, divide(step, step @ step))
-            curvature = _bent(curvature, step, (new.point.slopes - here.point.slopes) @ basis)
+
+            jacobian += _broyden_correction(step, self._change(here, new) - jacobian @ step)
+            hessian = _bfgs_update(hessian, step, (new.gradient - here.gradient) @ basis)
             # A near miss may be a count that did not tip over, so the next step goes further.
-            excess = aims.excess(new.point)
-            inset[(excess > 0) & (excess < 2 * NEAR)] *= 2
-            nearer = aims.beyond(here.point) - aims.beyond(new.point)
-            if new.point.loss - here.point.loss < 2 * abs(prices[:-1]).max() * nearer:
-                here, longest = new, max(longest, 2 * abs(step).max())
+            excess = aims.excess(new)
+            inset[(excess > 0) & (excess < 2 * TOLERANCE)] *= 2
+
+            # The step is accepted if it lowers the loss plus an exact penalty on the violation.
+            progress = aims.violation(here) - aims.violation(new)
+            if new.loss - here.loss < 2 * prices.max() * progress:
+                here = new
+                radius = max(radius, 2 * abs(step).max())
             else:
-                longest = abs(step).max() / 2
+                radius = abs(step).max() / 2
 
-    def _change(self, old: Visit, new: Visit) -> np.ndarray:
-        return np.nan_to_num(new.point.values - old.point.values) / self.aims.units
+    def _change(self, old: Point, new: Point) -> np.ndarray:
+        """How many units each value has changed by."""
+        return np.nan_to_num(new.values - old.values) / self.aims.units
 
-    def _fit(self, start: Visit, trials: np.ndarray, both_ways: bool) -> tuple[np.ndarray, ...]:
-        """The trial steps as columns, and per step the values' slopes and the loss's curvature."""
-        wanted, steps, slopes, bends = trial_sizes(self.aims, start.point), [], [], []
+    def _fit(self, start: Point, trials: np.ndarray, central: bool) -> tuple[np.ndarray, ...]:
+        """The trial steps as columns, and in that basis the Jacobian and the loss's Hessian."""
+        wanted = trial_changes(self.aims, start)
+        steps, value_changes, gradient_changes = [], [], []
         for trial in trials:
-            end = self._try(start, trial, wanted)
-            if end is None:
+            ahead = self._take_trial(start, trial, wanted)
+            if ahead is None:
                 continue
-            steps.append(end.place - start.place)
-            back = (self.visit(start.place - steps[-1]) if both_ways else None) or start
-            length = 1 if back is start else 2
-            slopes.append(self._change(back, end) / length)
-            bends.append((end.point.slopes - back.point.slopes) / length)
+            step = ahead.position - start.position
+            behind = (self.measure(start.position - step) if central else None) or start
+            length = 1 if behind is start else 2
+            steps.append(step)
+            value_changes.append(self._change(behind, ahead) / length)
+            gradient_changes.append((ahead.gradient - behind.gradient) / length)
         if not steps:
             return np.zeros(0), np.zeros(0), np.zeros(0)
-        curvature = np.array(bends) @ np.transpose(steps)
-        return np.transpose(steps), np.transpose(slopes), _positive(curvature)
+        hessian = np.array(gradient_changes) @ np.transpose(steps)
+        return np.transpose(steps), np.transpose(value_changes), _positive_definite(hessian)
 
-    def _try(self, start: Visit, step: np.ndarray, wanted: np.ndarray) -> Visit | None:
-        """Resize the step until it changes some value about as much as is wanted, or the loss."""
-        end, most_bend = None, self._passes.loss_spread / 10 or np.inf
-        for _ in range(_FACTOR):
-            found = self.visit(start.place + step)
+    def _take_trial(self, start: Point, step: np.ndarray, wanted: np.ndarray) -> Point | None:
+        """Resize the step until it changes some value about as much as is wanted.
+
+        It is also long enough once the loss curves noticeably along it. The step for the scale is
+        never lengthened. Returns where it ends, or None if no length gave finite figures.
+        """
+        noticeable = self._passes.loss_deviation / 10 or np.inf
+        end = None
+        for _ in range(_TRIAL_ATTEMPTS):
+            point = self.measure(start.position + step)
             size = np.inf
-            if found is not None:
-                end, bend = found, abs((found.point.slopes - start.point.slopes) @ step)
-                size = max(*abs(self._change(start, found)) / wanted, np.sqrt(bend / most_bend))
-            if size < _FACTOR and (size > 1 / _FACTOR or step[-1]):
+            if point is not None:
+                end = point
+                curvature = abs((end.gradient - start.gradient) @ step)
+                size = max(*abs(self._change(start, end)) / wanted, np.sqrt(curvature / noticeable))
+            if size < _TRIAL_FACTOR and (size > 1 / _TRIAL_FACTOR or step[-1]):
                 break
             step = step / np.clip(size, 0.05, 30)
         return end
 
 
-def trial_sizes(aims: Aims, point: Point) -> np.ndarray:
+def trial_changes(aims: Aims, point: Point) -> np.ndarray:
     """How many units a trial step should change each entry by."""
-    return np.maximum(_TRIAL, aims.excess(point) / 2)
+    return np.maximum(_TRIAL_UNITS, aims.excess(point) / 2)
 
 
 def _solve(
-    gradient: np.ndarray, curvature: np.ndarray, slopes: np.ndarray, ends: np.ndarray
+    gradient: np.ndarray, hessian: np.ndarray, jacobian: np.ndarray, bounds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The step of least loss whose changes lie between `ends`, and its multipliers."""
-    solved = np.linalg.solve(curvature, np.column_stack([gradient, slopes.T]))
-    free, responses = -solved[:, 0], solved[:, 1:]
-    gram, prices = slopes @ responses, np.zeros(len(slopes))
+    """The step of least loss for which `jacobian @ step` is within bounds, and its multipliers."""
+    solved = np.linalg.solve(hessian, np.column_stack([gradient, jacobian.T]))
+    newton_step, responses = -solved[:, 0], solved[:, 1:]
+    gram = jacobian @ responses
     # A ridge makes a compromise of limits that cannot all be met. Centring it on the last answer
     # takes its bias out of those that can.
     ridge = 1e-3 * gram.diagonal() + 1e-9 * gram.diagonal().max()
-    gram, uncapped = gram + np.diag(ridge), np.full(ends.shape, np.inf)
+    gram = gram + np.diag(ridge)
+    caps = np.full(bounds.shape, np.inf)
+    tolerances = np.full(len(jacobian), 1e-3)
+    multipliers = np.zeros(len(jacobian))
     for _ in range(3):
-        changes = slopes @ free + ridge * prices
-        prices, _ = solve_box_qp(gram, changes, ends, uncapped, prices, 0 * prices + 1e-3)
-    return free - responses @ prices, prices
+        changes = jacobian @ newton_step + ridge * multipliers
+        multipliers, _ = solve_box_qp(gram, changes, bounds, caps, multipliers, tolerances)
+    return newton_step - responses @ multipliers, multipliers
 
 
-def _positive(curvature: np.ndarray) -> np.ndarray:
-    """The measured curvature, made symmetric and positive definite."""
-    sizes = np.sqrt(abs(curvature.diagonal()))
-    sizes = np.outer(*2 * [np.maximum(sizes, 1e-3 * sizes.max() or 1.0)])
-    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2 / sizes)
-    return (vectors * np.maximum(abs(values), 0.01)) @ vectors.T * sizes
+def _positive_definite(hessian: np.ndarray) -> np.ndarray:
+    """The measured Hessian, made symmetric and positive definite."""
+    roots = np.sqrt(abs(hessian.diagonal()))
+    roots = np.maximum(roots, 1e-3 * roots.max() or 1.0)
+    scaling = np.outer(roots, roots)
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 / scaling)
+    return (vectors * np.maximum(abs(values), 0.01)) @ vectors.T * scaling
 
 
-def _bent(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """The secant update of the curvature (BFGS), from the change in the loss's gradient."""
-    expected = curvature @ step
+def _broyden_correction(step: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """What to add to a Jacobian whose prediction for this step fell short by `residual`."""
+    # A small residual in a short step may be chance, so it corrects the Jacobian less.
+    damping = 1 - 1 / (1 + 4 * np.maximum(step @ step, residual**2))
+    return np.outer(residual * damping, divide(step, step @ step))
+
+
+def _bfgs_update(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The Hessian after a step that changed the loss's gradient by `change`."""
+    expected = hessian @ step
     if change @ step <= 0.1 * expected @ step:
-        return curvature
-    gained, lost = (np.outer(v, v) / (v @ step) for v in (change, expected))
-    return curvature + gained - lost
+        return hessian
+    added, removed = (np.outer(v, v) / (v @ step) for v in (change, expected))
+    return hessian + added - removed
