@@ -110,7 +110,9 @@ class _Tally:
                 whole.visits.setdefault(name, []).extend(visits)
             whole.losses += [(loss, count) for loss, count in tally.losses if count]
 
-        evaluation = Evaluation({n: _finding(n, b, confidence) for n, b in whole.batches.items()})
+        evaluation = Evaluation()
+        for name, batches in whole.batches.items():
+            evaluation[name] = _finding(name, batches, confidence)
         for name, visits in whole.visits.items():
             if name in whole.batches or len({some.total for some in visits}) > 1:
                 raise ValueError(f"constraint {name!r}: its count differs between batches")
