@@ -1,7 +1,7 @@
 """Constraints in Hugging Face's `Trainer`, and in the trainers that are built on it."""
 
+from ...anchor._batches import chosen
 from ._constrained import Constrained
 from ._limit import Limit
-from ._preferences import chosen
 
 __all__ = ["Constrained", "Limit", "chosen"]
