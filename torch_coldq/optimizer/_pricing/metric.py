@@ -1,32 +1,34 @@
-"""How the base optimizer turns gradients into steps, measured on the sketch.
+"""The metric W: how the base optimizer turns gradients into steps, measured on the sketch.
 
 No optimizer's state is read, so any base will do, and clipping counts as part of it.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import blas
 from torch.optim import ASGD, SGD, Optimizer
 
+from ..._core.records import SavedAs
 from ..._torch.weights import Weights
 from .sketch import Sketch
 
-_RATE = 0.02
-_LOSS_RATE = 0.05  # for each step between samples
-_RESOLVED = 0.02  # of the whole gradient: a smaller part may be rounding, in half precision
-_FLOOR = 0.1  # of the mean gradient: a weight with less takes after the others
+_RATE = 0.02  # This is the rate of the mean squares of the steps and of the momentum.
+_LOSS_RATE = 0.05  # This is the rate, for each step, of the mean square of the loss's gradient.
+_MAX_LOSS_STEPS = 8  # One sample of the loss's gradient stands for at most this many steps.
+_MIN_LOSS_SHARE = 0.02  # A smaller share of the whole gradient may be rounding, in half precision.
+_SMOOTHING = 0.1  # Both sides of W's ratio get this share of their means, for unused weights' sake.
 
 
 class Base(NamedTuple):
-    """What the parameter groups say of the next step."""
+    """What the base optimizer's parameter groups say of the next step."""
 
-    rate: float  # the largest lr
-    shares: np.ndarray | float  # each sketched weight's lr, over that
-    beta: float  # the momentum
-    sign: float  # −1 if it maximises
-    proportional: bool  # its step grows with the gradient, as SGD's does and Adam's does not
+    lr: float  # The largest learning rate of any group.
+    relative_lrs: np.ndarray | float  # Each sketched weight's learning rate, divided by `lr`.
+    beta: float  # The momentum.
+    sign: float  # It is −1 if the base maximises, and otherwise 1.
+    proportional: bool  # The step grows with the gradient, as SGD's does and Adam's does not.
 
 
 def is_proportional(base: Optimizer) -> bool:
@@ -39,38 +41,49 @@ def is_proportional(base: Optimizer) -> bool:
 
 def describe(weights: Weights, sketch: Sketch, proportional: bool) -> Base:
     groups = [block.group for block in weights.blocks]
-    rates = [1.0 if group.get("lr") is None else float(group["lr"]) for group in groups]
-    shares: np.ndarray | float = 1.0
-    if len(set(rates)) > 1:
-        each = np.repeat(rates, [len(block.params) for block in weights.blocks])
-        shares = np.repeat(each / max(rates), sketch.lengths)
-    betas = [(g.get("betas") or [g.get("momentum") or g.get("beta1") or 0])[0] for g in groups]
-    if len(directions := {bool(group.get("maximize")) for group in groups}) > 1:
+    lrs = [1.0 if group.get("lr") is None else float(group["lr"]) for group in groups]
+    relative_lrs: np.ndarray | float = 1.0
+    if len(set(lrs)) > 1:
+        tensor_lrs = np.repeat(lrs, [len(block.params) for block in weights.blocks])
+        relative_lrs = np.repeat(tensor_lrs / max(lrs), sketch.lengths)
+    maximize = {bool(group.get("maximize")) for group in groups}
+    if len(maximize) > 1:
         raise ValueError("sampled constraints need the same `maximize` in every parameter group")
-    beta, sign = min(float(max(betas)), 0.99), -1.0 if True in directions else 1.0
-    return Base(rate=max(rates), shares=shares, beta=beta, sign=sign, proportional=proportional)
+    return Base(
+        lr=max(lrs),
+        relative_lrs=relative_lrs,
+        beta=min(float(max(map(_momentum, groups))), 0.99),
+        sign=-1.0 if True in maximize else 1.0,
+        proportional=proportional,
+    )
+
+
+def _momentum(group: dict[str, Any]) -> float:
+    if group.get("betas"):
+        return group["betas"][0]
+    return group.get("momentum") or group.get("beta1") or 0
 
 
 @dataclass
 class Metric:
-    """Running means, with one number for each sketched weight. They are replaced, never written."""
+    """Each array has a number for each sketched weight, and is replaced, never written to."""
 
-    position: np.ndarray  # x
-    trail: np.ndarray  # of Δx, over the last few steps
-    momentum: np.ndarray  # m: of the gradient, at the base's β
-    momentum_square: np.ndarray
-    step_square: np.ndarray  # of Δx / lr
-    loss_square: np.ndarray  # of the loss's own gradient
+    position: np.ndarray  # The weights x.
+    mean_step: Annotated[np.ndarray, SavedAs("trail")]  # The mean Δx of the last few steps.
+    momentum: np.ndarray  # The running mean m of the gradient, at the base's β.
+    momentum_square: np.ndarray  # The mean square of m.
+    step_square: np.ndarray  # The mean square of Δx / lr.
+    loss_square: np.ndarray  # The mean square of the loss's own gradient.
     steps: int = 0
-    loss_samples: int = 0
-    loss_age: int = 0  # priced steps since the last of those
+    loss_samples: int = 0  # The number of steps that have shown the loss's own gradient.
+    loss_age: int = 0  # The steps since one last did.
 
     @staticmethod
     def start(size: int) -> "Metric":
         zeros = np.zeros(size)
         return Metric(
             position=zeros,
-            trail=zeros,
+            mean_step=zeros,
             momentum=zeros,
             momentum_square=zeros,
             step_square=zeros,
@@ -78,39 +91,44 @@ class Metric:
         )
 
     def learn(
-        self, step: np.ndarray, gradient: np.ndarray, own: np.ndarray | None, base: Base
+        self, step: np.ndarray, gradient: np.ndarray, loss_part: np.ndarray | None, base: Base
     ) -> None:
-        """Take in a step, the gradient that it followed, and if known, the loss's `own` part."""
-        if own is None or own.dot(own) < _RESOLVED**2 * gradient.dot(gradient):
+        """Take in a step, the gradient that it followed, and if known, the loss's part of that."""
+        if loss_part is None or loss_part.dot(loss_part) < _MIN_LOSS_SHARE**2 * gradient.dot(
+            gradient
+        ):
             self.loss_age += 1
         else:
-            if own.any():  # a loss with no gradient says nothing of its scale
+            if loss_part.any():  # A gradient of 0 says nothing of the loss's scale.
                 self.loss_samples += 1
-                rate = max(1 - (1 - _LOSS_RATE) ** min(self.loss_age + 1, 8), 1 / self.loss_samples)
-                self.loss_square = _blend(self.loss_square, 1 - rate, rate * own**2)
+                elapsed = min(self.loss_age + 1, _MAX_LOSS_STEPS)
+                rate = max(1 - (1 - _LOSS_RATE) ** elapsed, 1 / self.loss_samples)
+                self.loss_square = _blend(self.loss_square, 1 - rate, rate * loss_part**2)
             self.loss_age = 0
-        if not base.rate:
+        if not base.lr:
             return
-        self.steps, beta = self.steps + 1, base.beta
-        self.momentum = _blend(self.momentum, beta, (1 - beta) * gradient)
-        rate, pushed, moved = max(_RATE, 1 / self.steps), np.square(self.momentum), np.square(step)
-        pushed *= rate / (1 - beta**self.steps) ** 2
-        moved *= rate / np.maximum(base.rate * base.shares, 1e-30) ** 2
-        self.momentum_square = _blend(self.momentum_square, 1 - rate, pushed)
-        self.step_square = _blend(self.step_square, 1 - rate, moved)
+        self.steps += 1
+        self.momentum = _blend(self.momentum, base.beta, (1 - base.beta) * gradient)
+        rate = max(_RATE, 1 / self.steps)
+        momentum_term = np.square(self.momentum)
+        momentum_term *= rate / (1 - base.beta**self.steps) ** 2  # This is Adam's bias correction.
+        self.momentum_square = _blend(self.momentum_square, 1 - rate, momentum_term)
+        step_term = np.square(step)
+        step_term *= rate / np.maximum(base.lr * base.relative_lrs, 1e-30) ** 2
+        self.step_square = _blend(self.step_square, 1 - rate, step_term)
 
     def step_sizes(self, base: Base, counts: np.ndarray) -> np.ndarray:
         """W = rms(Δx) / rms(m), over the largest lr, and times the weights that each stands for.
 
         Where rms(m) is small, W tends to the mean of rms(Δx) over the mean of rms(m).
         """
-        moved, pushed = np.sqrt(self.step_square), np.sqrt(self.momentum_square)
-        floors = _FLOOR * np.array([counts @ moved, counts @ pushed]) / counts.sum()
-        if not floors.all():  # nothing has moved yet
-            return counts * base.shares
-        return counts * base.shares * (moved + floors[0]) / (pushed + floors[1])
+        step, momentum = np.sqrt(self.step_square), np.sqrt(self.momentum_square)
+        floors = _SMOOTHING * np.array([counts @ step, counts @ momentum]) / counts.sum()
+        if not floors.all():  # Nothing has moved yet.
+            return counts * base.relative_lrs
+        return counts * base.relative_lrs * (step + floors[0]) / (momentum + floors[1])
 
 
-def _blend(old: np.ndarray, keep: float, new: np.ndarray) -> np.ndarray:
-    """keep · old + new, in one pass. It writes over `new`."""
-    return blas.daxpy(old, new, a=keep)
+def _blend(old: np.ndarray, decay: float, new: np.ndarray) -> np.ndarray:
+    """decay · old + new, in one pass. It writes over `new`."""
+    return blas.daxpy(old, new, a=decay)

@@ -1,36 +1,43 @@
-"""Noticing that a row's batches are not independent draws, as the filter takes them to be."""
+"""Noticing that a row's batches are not the independent draws that the filter assumes.
+
+A figure may be given again and again, or may jump between levels because the data is sorted.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
+from ..._core.records import SavedAs
 from .filter import OUTLIER, SETTLED, Estimate
 
-_LONGEST = 200  # steps for which a figure counts as a repeat, until one has been seen to end
-_LASTING = 4  # batches for which an outlier must last: by chance, once in a million steps
-_EMPTY = 20  # samples of a group that were due and never came: by chance, once in 10⁸ times
-_FADE = 0.999  # of the count of jumps, in each step, so that rare shifts never add up
-_RECURRING = 3.5  # jumps that are a pattern, and no longer single shifts of the data
+_MAX_RUN = 200  # A figure that stays the same counts as new evidence at least this often, in steps.
+_JUMP_BATCHES = 4  # A jump must last this many batches, which chance does once in a million steps.
+_MISSED_SAMPLES = 20  # A group's absence is a jump if it lacks this many samples: a chance of 1e-8.
+_JUMP_DECAY = 0.999  # The count of jumps decays by this factor, so that rare shifts never add up.
+_MAX_JUMPS = 3.5  # More jumps than this are a pattern, and not separate shifts of the data.
 
 
 @dataclass
 class Order:
-    figure: float | None = None  # the latest
-    run: int = 0  # steps in a row that had it
-    last_run: int = _LONGEST  # of the figure before
-    usual_run: int = _LONGEST  # the shorter of the last two
+    """What the order of a row's figures has shown."""
 
-    origin: float = 0.0  # the value from which the figures may have jumped
-    jump: float = 0.0
-    held: int = 0  # batches in a row that have stayed at least half as far off
-    jumps: float = 0.0  # a fading count of lasting jumps, and of unlikely absences
-    swing: float = 0.0  # the mean square of half a jump
-    empty: int = 0  # batches in a row that lacked the row
-    missed: float = 0.0  # the samples that were due in those
+    figure: float | None = None  # The latest figure.
+    run: int = 0  # The number of consecutive steps that have had that figure.
+    last_run: int = _MAX_RUN  # The length of the previous figure's run.
+    usual_run: int = _MAX_RUN  # The shorter of the last two finished runs.
+
+    origin: float = 0.0  # The value before a possible jump.
+    jump: float = 0.0  # The size of that jump.
+    held: int = 0  # The consecutive batches that have stayed at least half a jump from the origin.
+    jumps: float = 0.0  # A decaying count of lasting jumps, and of unlikely absences.
+    jump_variance: Annotated[float, SavedAs("swing")] = 0.0  # The mean square of half a jump.
+    empty: int = 0  # The consecutive batches that have had no sample for this row.
+    missed: float = 0.0  # The samples that those batches were expected to have.
 
     @property
     def clumped(self) -> bool:
-        """Like samples come together, as in sorted data."""
-        return self.jumps > _RECURRING
+        """Whether similar samples come together, as in sorted data."""
+        return self.jumps > _MAX_JUMPS
 
     def is_repeat(self, figure: float) -> bool:
         """Count a figure, and say if it is an old one given again, as PPO gives a rollout's cost.
@@ -40,38 +47,39 @@ class Order:
         """
         # Pooling over ranks may change a figure's last digits.
         if self.figure is None or not math.isclose(figure, self.figure, rel_tol=1e-14):
-            ended = min(self.run or _LONGEST, _LONGEST)
+            ended_run = min(self.run or _MAX_RUN, _MAX_RUN)
+            self.usual_run = min(ended_run, self.last_run)
+            self.last_run = ended_run
             self.figure, self.run = figure, 0
-            self.last_run, self.usual_run = ended, min(ended, self.last_run)
         self.run += 1
-        if self.usual_run == _LONGEST and figure in (0, 1):
+        if self.usual_run == _MAX_RUN and figure in (0, 1):
             return False
         return (self.run - 1) % self.usual_run > 0
 
-    def count_missed(self, due: float) -> None:
-        """A batch had none of the row's samples, where it usually has `due`."""
-        self.missed += due
+    def count_missed(self, expected: float) -> None:
+        """Count a batch that had none of the row's `expected` samples."""
+        self.missed += expected
         self.empty += 1
 
     def count_jumps(self, estimate: Estimate, figure: float, weight: float, moved: float) -> None:
-        """With a batch that the `estimate` has yet to take in.
+        """Look for a jump in a batch that the `estimate` has yet to take in.
 
-        The last step itself may have `moved` the figure by so much, which is no jump of the data's.
+        The last step itself may have `moved` the figure by so much, which is not a jump.
         """
         residual = figure - estimate.value
-        self.jumps *= _FADE
-        if self.missed > _EMPTY and self.empty >= _LASTING:  # all its unseen move is a surprise
-            self._count(residual)
+        self.jumps *= _JUMP_DECAY
+        if self.missed > _MISSED_SAMPLES and self.empty >= _JUMP_BATCHES:
+            self._add_jump(residual)  # The whole change during the absence went unseen.
         self.empty, self.missed = 0, 0.0
         if self.held and (figure - self.origin) / self.jump > 1 / 2:
             self.held = (self.held + 1) % SETTLED
-            if self.held == _LASTING:
-                self._count(self.jump / 2)
+            if self.held == _JUMP_BATCHES:
+                self._add_jump(self.jump / 2)
         elif estimate.observations > SETTLED:
             error = math.sqrt(estimate.variance + estimate.noise / weight)
             self.origin, self.jump = estimate.value, residual
             self.held = int(abs(residual) > OUTLIER * error + moved)
 
-    def _count(self, swing: float) -> None:
+    def _add_jump(self, deviation: float) -> None:
         self.jumps += 1
-        self.swing += (swing**2 - self.swing) / self.jumps
+        self.jump_variance += (deviation**2 - self.jump_variance) / self.jumps

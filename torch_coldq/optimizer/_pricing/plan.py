@@ -1,68 +1,67 @@
-"""P_t's dual for sampled constraints, solved before the step whose loss is to carry the prices."""
+"""Choosing a step's multipliers, by solving the dual of the paper's P_t before the step."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ..._core.arrays import spans
-from ..._core.indexed import KIND
 from ..._core.reading import POLICY
+from ..._core.records import copied
+from ..._torch.pool import Mean
 from ...solvers._box_qp import solve_box_qp
 from . import bounds
 from .easing import Approach, Pace
-from .filter import SETTLED
+from .entry import HORIZON, Entry, horizons
+from .entry import MARGIN as MARGIN
+from .filter import Estimate
 from .metric import Base
-from .row import MEAN_RATE, Row
-from .sampled import Dual, Entry, Sampled
+from .opposition import within_trust_region
+from .row import Row
+from .sampled import Sampled
 from .schedule import Turns
 from .shared import Shared
 from .sketch import Sketch
 
-MARGIN = 0.5  # standard errors, by default
-_HORIZON = 6  # steps in which the plan means to bring a value to its limit
 # Shares of one whole run away within a few steps, as a softmax favours what it already chose. If
 # their rows are refreshed often enough to bear it, they are hurried: they get this shorter horizon,
 # and do not count as opposed to each other.
 _SHORT_HORIZON = 3
-_NOISE = 1.5  # the weight of N beside G
-_FRESH, _STALE = 100, 200  # steps for which rows count as fresh, and more that double the response
-_EARLY = {True: 200, False: 600}  # the margin starts 3 times as wide if smooth, and otherwise 7
-_EARLY_STEPS = 100  # in which that excess halves
-_FREE, _DEAR = 3, 0.04  # a free margin is 3 times as wide, and a price of 0.04γ halves that
-_BAND = 1 / 8  # of the room between two limits, that each margin may take. Twice that at first
-_INSIDE = 1 / 2  # of the way from a measured figure's limit to the nearer end of its range
-_NEAR = 3  # standard errors from its aim, within which an entry's rows are refreshed sooner
+_NOISE_WEIGHT = 1.5  # The forecast adds this multiple of the sampling noise N to G.
+_FRESH_STEPS = 100  # J̄ counts as up to date if its row waits at most this long between turns.
+_STALE_STEPS = 200  # A wait of this many steps more doubles the diagonal of G in the forecast.
+_POLICY_MISS = 1 / 3  # A policy's miss by this many standard deviations is priced at γ or more.
+_MIN_POLICY_SCALE = 1e-4  # This keeps a response above 0 while all the rollouts have one figure.
 
 
 @dataclass
 class Plan:
     """What one step is to do with its sampled constraints. Every rank has the same."""
 
-    tracked: dict[str, Sampled]  # in the order of their names, and with this step's duals
-    rows: list[Row]  # all of theirs
+    tracked: dict[str, Sampled]  # The constraints in order of name, with this step's duals.
+    rows: list[Row]  # The rows of them all.
     shared: Shared
     sketch: Sketch
     base: Base
-    placed: bool  # `shared` knows where the weights are
+    placed: bool  # The sketched weights are already known, in `shared.metric.position`.
 
-    gram: np.ndarray = field(init=False)  # G, for the entries
-    spent: list[bool] = field(default_factory=list)  # the entries whose λ could be no larger
-    # For each row:
-    charged: list[float] = field(default_factory=list)  # its price in this step
-    near: list[bool] = field(default_factory=list)  # it is behind an entry at or near a limit
-    lags: list[float] = field(default_factory=list)  # standard errors by which that is off its aim
-    # By name:
-    prices: dict[str, np.ndarray] = field(default_factory=dict)  # for each unit of a row's weight
-    wanted: dict[str, list[int]] = field(default_factory=dict)  # the rows to differentiate
+    gram: np.ndarray = field(init=False)  # G, for the entries.
+    saturated: list[bool] = field(default_factory=list)  # Whether each entry's λ hit its bound.
+    # These have an item for each row.
+    charged: list[float] = field(default_factory=list)  # The row's price in this step.
+    near: list[bool] = field(default_factory=list)  # One of its entries is at or near a limit.
+    misses: list[float] = field(default_factory=list)  # The largest `Entry.miss` of its entries.
+    # These have an item for each constraint that is given in this step.
+    prices: dict[str, np.ndarray] = field(default_factory=dict)  # Prices per unit of row weight.
+    wanted: dict[str, list[int]] = field(default_factory=dict)  # The rows to differentiate.
     turns: Turns = Turns()
 
     @property
     def idle(self) -> bool:
-        """The loss's backward pass is spent on a row, so the weights stay where they are."""
-        return self.turns.spent_on is not None
+        """Whether the loss's backward pass is given up for a row, so that no weight moves."""
+        return self.turns.loss_pass is not None
 
     @property
     def allowance(self) -> float:
@@ -71,54 +70,91 @@ class Plan:
         A constraint that is given every k steps has a term k times as long. Clipped to the length
         of one step's gradient, it could push only 1/k as hard as the loss, whatever its price.
         """
-        pairs = zip(self.rows, self.charged, strict=True)
-        return max([r.interval for r, c in pairs if c and r.occasional and not r.absence] or [1])
+        priced = [row for row, price in zip(self.rows, self.charged, strict=True) if price]
+        return max(
+            (row.interval for row in priced if row.occasional and not row.absence), default=1
+        )
 
     @property
     def entry_spans(self) -> dict[str, slice]:
         """Where each constraint's entries lie among them all."""
-        return spans((name, len(one.duals)) for name, one in self.tracked.items())
+        return spans((name, len(constraint.duals)) for name, constraint in self.tracked.items())
 
     def factor(self, cut: float) -> float:
-        """On the step's gradient. Adam's step is bounded anyway, so it gets back what was cut."""
+        """The factor to put on the step's gradient, which clipping made `cut` times shorter.
+
+        Adam's step is bounded anyway, so under such a base an occasional term is restored.
+        """
         if self.base.proportional:
             return self.shared.guard.factor
         return min(cut, self.allowance) if cut > 1 else 1
 
+    def row_weights(self, means: dict[str, Mean]) -> list[float]:
+        """Each row's weight in this step, given the step's pooled constraints."""
+        weights: list[float] = []
+        for name, count in self.shared.counts.items():
+            weights += means[name].weight.tolist() if name in means else [0.0] * count
+        return weights
+
+    def row_factors(self, row_weights: list[float]) -> list[float]:
+        """The factor with which each row's gradient entered the step's gradient."""
+        columns = zip(self.charged, row_weights, self.rows, strict=True)
+        return [price * weight / (row.usual_weight or math.inf) for price, weight, row in columns]
+
     def solve(self, margin: float, settings: dict[str, Any], wait: int, pace: Pace) -> None:
-        """The multipliers, each within its queue, that bring the values within their limits."""
-        entries, slopes = _entries(self.tracked)
-        hurried = [name for name, one in self.tracked.items() if one.shares and wait <= _HORIZON]
-        horizon = _SHORT_HORIZON if hurried else _HORIZON
-        unpriced, response, force, energies = self._forecast(slopes, wait, horizon)
-        own, sizes = response.diagonal().tolist(), force.diagonal().tolist()
-        if any(dual.easing for one in self.tracked.values() for dual in one.duals):
-            self._ease(entries, self._approaches(entries, slopes), pace)
-        duals, slacks, boxes = self._room(entries, own, sizes, energies, margin, settings)
-        # An entry that cannot be priced has λ = 0, and the others' rows may be parallel.
-        response.flat[:: len(own) + 1] = [
-            size * (1 + 1e-8) if box else 1.0 for size, box in zip(own, boxes, strict=True)
-        ]
-        limits, queues = np.array(slacks).T, np.array([box or (0.0, 0.0) for box in boxes]).T
-        guess = np.array([dual.multiplier for dual in duals])
-        wanted, _ = solve_box_qp(response, unpriced, limits, queues, guess, 1e-12 * abs(unpriced))
-        found = wanted
-        if len(entries) > 1 and min(energies) > 0 and not bounds.chosen(settings)[1]:
-            roots, related = np.sqrt(energies), self._related(slopes, hurried)
-            means, opposed = self._centre(entries, duals, related, wanted, limits, queues)
-            found = bounds.trusted(wanted, means, opposed, force / roots / roots[:, None])
-        columns = entries, duals, slacks, boxes, found.tolist(), wanted.tolist()
-        for entry, dual, slack, box, multiplier, push in zip(*columns, strict=True):
-            self._set(entry, dual, slack, box or (0.0, 0.0), multiplier, push)
-        if slopes is not None:
-            used = slopes != 0
-            self.charged, self.near = (self.charged @ slopes).tolist(), (self.near @ used).tolist()
-            self.lags = (np.array(self.lags)[:, None] * used).max(0).tolist()
+        """Find the multipliers, each within its queue, that bring the values within their limits.
+
+        Args:
+            settings: The user's settings for the queues.
+            wait: The number of steps between two turns of a row.
+        """
+        for constraint in self.tracked.values():
+            constraint.duals = [copied(dual) for dual in constraint.duals]
+        entries, jacobian = self._entries()
+        hurried = [name for name, c in self.tracked.items() if c.has_fixed_sum and wait <= HORIZON]
+        horizon = _SHORT_HORIZON if hurried else HORIZON
+        unpriced, response, noisy_gram, energies = self._forecast(jacobian, wait, horizon)
+        if any(entry.dual.easing for entry in entries):
+            self._ease(entries, jacobian, pace)
+        eta, gamma = bounds.eta_and_gamma(settings)
+        self._advance_queues_and_aim(entries, noisy_gram, energies, margin, eta, gamma)
+        multipliers = wanted = self._solve_dual(entries, unpriced, response)
+        if len(entries) > 1 and min(energies) > 0 and not gamma:
+            roots = np.sqrt(energies)
+            relative_gram = noisy_gram / roots / roots[:, None]
+            related = self._related(jacobian, hurried)
+            multipliers = within_trust_region(wanted, entries, self.gram, related, relative_gram)
+
+        for entry, multiplier, ideal in zip(
+            entries, multipliers.tolist(), wanted.tolist(), strict=True
+        ):
+            warm = entry.warmup(self.base.proportional) == 1
+            self.saturated.append(warm and entry.is_saturated(ideal))
+            self.near.append(multiplier != 0 or entry.is_near)
+            self.misses.append(entry.miss(multiplier))
+            entry.set_multiplier(multiplier)
+            self.charged.append(entry.dual.multiplier)
+        if jacobian is not None:  # So far these lists are by entry, and they must be by row.
+            uses = jacobian != 0
+            self.charged = (self.charged @ jacobian).tolist()
+            self.near = (self.near @ uses).tolist()
+            self.misses = (np.array(self.misses)[:, None] * uses).max(0).tolist()
+
+    def _entries(self) -> tuple[list[Entry], np.ndarray | None]:
+        """All the entries, and the Jacobian ∂entries/∂rows, or None if each entry is a row."""
+        parts = [constraint.entries() for constraint in self.tracked.values()]
+        if len(parts) == 1:
+            return parts[0]
+        entries = [entry for some, _ in parts for entry in some]
+        if all(jacobian is None for _, jacobian in parts):
+            return entries, None
+        blocks = [np.eye(len(some)) if jacobian is None else jacobian for some, jacobian in parts]
+        return entries, block_diag(*blocks)
 
     def _forecast(
-        self, slopes: np.ndarray | None, wait: int, horizon: int
+        self, jacobian: np.ndarray | None, wait: int, horizon: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[float]]:
-        """Over the horizon, the entries change by unpriced − response @ λ. Also G + N, and E.
+        """Forecast the entries' change over the horizon as unpriced − response @ λ. It sets `gram`.
 
         With momentum β, a value that moves at velocity u changes over the next h steps by
 
@@ -126,238 +162,154 @@ class Plan:
 
         where a is the velocity that the loss alone would give it. The rows' sampling noise N is
         added to G, which draws λ toward its running mean where J̄ is least to be trusted. Rows that
-        wait long for their turn, as those of a large vector do, are doubted in the same way.
+        wait long for their turn, as those of a large vector do, are damped in the same way.
+
+        Returns:
+            unpriced, response, G + N and E, all for the entries.
         """
-        rows, beta, gram, energies = (
-            self.rows,
-            self.base.beta,
-            self.shared.gram,
-            self.shared.energies,
-        )
-        carried = beta * (1 - beta**horizon) / (1 - beta)
-        pushed = horizon - carried
-        noise = np.array([row.gradient.noise / (row.usual or 1) for row in rows])
-        force, doubt, start = _plus_diagonal(gram, noise), _NOISE * noise, 0
-        for count in self.shared.counts.values() if wait > _FRESH else ():
-            span = slice(start, start := start + count)
-            if count > 1:
-                doubt[span] += (wait - _FRESH) / _STALE * force.diagonal()[span].mean()
-        response = pushed * self.base.rate * _plus_diagonal(gram, doubt)
-        for name, span in spans(self.shared.counts.items()).items():
-            if (spec := self.tracked[name].spec) and spec.kind == POLICY:
+        rows, beta = self.rows, self.base.beta
+        gram, energies, row_spans = self.shared.gram, self.shared.energies, self.shared.row_spans
+        coasting = beta * (1 - beta**horizon) / (1 - beta)  # This is A.
+        driven = horizon - coasting  # This is B.
+        noise = np.array([row.gradient.noise / (row.usual_weight or 1) for row in rows])
+        noisy_gram = _plus_diagonal(gram, noise)
+
+        damping = _NOISE_WEIGHT * noise
+        if wait > _FRESH_STEPS:
+            staleness = (wait - _FRESH_STEPS) / _STALE_STEPS
+            for span in row_spans.values():
+                if span.stop - span.start > 1:
+                    damping[span] += staleness * noisy_gram.diagonal()[span].mean()
+        response = driven * self.base.lr * _plus_diagonal(gram, damping)
+        for name, span in row_spans.items():
+            spec = self.tracked[name].spec
+            if spec and spec.kind == POLICY:
                 for n in range(span.start, span.stop):
-                    floor = bounds.floor(energies[n], force[n, n], 1)
-                    scale = bounds.believed(response[n, n], rows[n].estimate, floor) ** 0.5
+                    floor = bounds.floor(energies[n], noisy_gram[n, n], warmup=1)
+                    scale = _policy_scale(response[n, n], rows[n].estimate, floor) ** 0.5
                     response[n] *= scale
                     response[:, n] *= scale
-        unpriced = response.dot([row.mean_price for row in rows]) + [
-            carried * row.velocity / _patience(row.interval)
-            + pushed * row.mean_velocity
+
+        at_mean_price = [
+            coasting * row.velocity / horizons(row.interval)
+            + driven * row.mean_velocity
             + horizon * row.estimate.trust * row.estimate.drift
             for row in rows
         ]
-        if slopes is not None:
-            energies, unpriced = (energies * (slopes != 0)).max(1), slopes @ unpriced
-            force, response, gram = (slopes @ m @ slopes.T for m in (force, response, gram))
-        self.gram = gram
-        return unpriced, response, force, energies.tolist()
-
-    def _approaches(self, entries: list[Entry], slopes: np.ndarray | None) -> list[Approach]:
-        """How each entry stands to its aims."""
-        gradients, velocities = self.shared.means, np.array([row.velocity for row in self.rows])
-        if slopes is not None:
-            gradients, velocities = slopes @ gradients, slopes @ velocities
-        speeds = abs(gradients) @ (self.sketch.counts * self.base.shares)
-        aims = np.hstack([one.aims() for one in self.tracked.values()]).T.tolist()
-        columns = zip(entries, aims, velocities.tolist(), speeds.tolist(), strict=True)
-        return [
-            Approach(
-                excess=max(lower - entry.value, entry.value - upper),
-                error=entry.error,
-                closing=entry.slope * (velocity if entry.value < lower else -velocity),
-                full_step=entry.slope * speed * self.base.rate,
+        unpriced = response.dot([row.mean_price for row in rows]) + at_mean_price
+        if jacobian is not None:
+            unpriced = jacobian @ unpriced
+            energies = (energies * (jacobian != 0)).max(1)
+            gram, noisy_gram, response = (
+                jacobian @ matrix @ jacobian.T for matrix in (gram, noisy_gram, response)
             )
-            for entry, (lower, upper), velocity, speed in columns
-        ]
+        self.gram = gram
+        return unpriced, response, noisy_gram, energies.tolist()
 
-    def _ease(self, entries: list[Entry], approaches: list[Approach], pace: Pace) -> None:
+    def _ease(self, entries: list[Entry], jacobian: np.ndarray | None, pace: Pace) -> None:
         """Advance the entries that are being eased in.
 
         Under SGD that is done only on request, since there the queue's warm-up does the same job.
         """
         if self.base.proportional and pace.ease is None:
             pace = Pace(ease=0)
+        gradients = self.shared.gradients
+        velocities = np.array([row.velocity for row in self.rows])
+        if jacobian is not None:
+            gradients, velocities = jacobian @ gradients, jacobian @ velocities
+        l1_norms = abs(gradients) @ (self.sketch.counts * self.base.relative_lrs)
         for name, span in self.entry_spans.items():
-            one = self.tracked[name]
-            one.duals = [
-                replace(dual, easing=one.eased(dual, entry, approach, self.base.rate, pace))
-                for dual, entry, approach in zip(
-                    one.duals, entries[span], approaches[span], strict=True
+            constraint = self.tracked[name]
+            assert constraint.spec is not None
+            if not constraint.may_ease(pace):
+                for dual in constraint.duals:
+                    dual.easing = None
+                continue
+            for n, (lower, upper) in enumerate(constraint.aims().T.tolist(), span.start):
+                entry, velocity = entries[n], velocities.item(n)
+                approach = Approach(
+                    excess=max(lower - entry.value, entry.value - upper),
+                    error=entry.error,
+                    closing=entry.slope * (velocity if entry.value < lower else -velocity),
+                    full_step=entry.slope * l1_norms.item(n) * self.base.lr,
                 )
-            ]
+                entry.dual.easing = entry.eased(
+                    approach, self.base.lr, pace, constraint.spec.custom
+                )
 
-    def _room(
+    def _advance_queues_and_aim(
         self,
         entries: list[Entry],
-        responses: list[float],
-        sizes: list[float],
+        noisy_gram: np.ndarray,
         energies: list[float],
         margin: float,
-        settings: dict[str, Any],
-    ) -> tuple[list[Dual], list[tuple[float, float]], list[tuple[float, float] | None]]:
-        """Advance the queues, and set each entry's aim.
+        eta: float,
+        gamma: float | None,
+    ) -> None:
+        """Set each entry's floor and queues, and then its slacks."""
+        row_squares = noisy_gram.diagonal().tolist()
+        for name, span in self.entry_spans.items():
+            constraint = self.tracked[name]
+            spec, calibration = constraint.spec, constraint.calibration
+            assert spec is not None
+            frozen = constraint.stalled or bool(calibration and calibration.overfits)
+            for n, (lower, upper) in enumerate(constraint.aims().T.tolist(), span.start):
+                entry, dual = entries[n], entries[n].dual
+                warmup = entry.warmup(self.base.proportional)
+                dual.floor = bounds.floor(energies[n], row_squares[n], warmup)
+                dual.floor *= self.shared.guard.floor_scale
+                if dual.easing and dual.easing.has_begun:
+                    lower, upper = lower - dual.easing.allowance, upper + dual.easing.allowance
+                below, above = lower - entry.value, entry.value - upper
+                dual.lower = bounds.next_queue(dual, dual.lower, below, eta, gamma, frozen)
+                dual.upper = bounds.next_queue(dual, dual.upper, above, eta, gamma, frozen)
+                # A calibrated aim has its margin already.
+                entry.aim(lower, upper, 0 if calibration else margin, spec.smooth)
 
-        Returns:
-            For each entry: its dual, with the last step's λ; how far its value may fall and rise;
-            and how far λ may go below 0 and above it, if it can be priced at all.
-        """
-        (eta, gamma), proportional = bounds.chosen(settings), self.base.proportional
-        duals: list[Dual] = []
-        slacks, boxes = [], []
-        for one in self.tracked.values():
-            assert (spec := one.spec) is not None
-            calibration, start = one.calibration, len(duals)
-            frozen = one.stalled or bool(calibration and calibration.overfits)
-            for last, (lower, upper) in zip(one.duals, one.aims().T.tolist(), strict=True):
-                entry, n = entries[len(duals)], len(duals)
-                floor = bounds.floor(energies[n], sizes[n], bounds.warmth(entry, proportional))
-                floor *= self.shared.guard.caution
-                eased = last.easing if last.easing and last.easing.distance else None
-                if eased:
-                    lower, upper = lower - eased.allowance, upper + eased.allowance
-                sides = [0.0, 0.0]
-                for side, old, excess in (
-                    (0, last.lower, lower - entry.value),
-                    (1, last.upper, entry.value - upper),
-                ):
-                    if excess > -math.inf and gamma:  # equation (8)
-                        sides[side] = max((1 - eta) * old + max(excess, 0) * (old > 0), gamma)
-                    elif excess > -math.inf and eased:
-                        sides[side] = floor * eased.force
-                    elif excess > -math.inf:
-                        sides[side] = bounds.queue(last, old, excess, eta, floor, frozen)
-                dual = Dual(
-                    multiplier=last.multiplier,
-                    lower=sides[0],
-                    upper=sides[1],
-                    floor=floor,
-                    mean=last.mean,
-                    opposed=last.opposed,
-                    easing=last.easing,
-                )
-                errors = 0 if calibration else _errors(margin, entry, dual, spec.smooth)
-                usable = entry.live and entry.sketched and entry.defined and responses[n] > 1e-200
-                duals.append(dual)
-                slacks.append(_slack(entry, lower, upper, errors, spec.smooth))
-                boxes.append((dual.lower, dual.upper) if usable and spec.kind != KIND else None)
-            one.duals = duals[start:]
-        return duals, slacks, boxes
+    def _solve_dual(
+        self, entries: list[Entry], unpriced: np.ndarray, response: np.ndarray
+    ) -> np.ndarray:
+        """Set each entry's box, and solve the quadratic program for λ. It overwrites `response`."""
+        diagonal = response.diagonal().tolist()
+        for n, entry in enumerate(entries):
+            if entry.priceable and entry.live and entry.has_gradient and diagonal[n] > 1e-200:
+                entry.box = entry.dual.lower, entry.dual.upper
+                diagonal[n] *= 1 + 1e-8  # This keeps the matrix definite if rows are parallel.
+            else:
+                diagonal[n] = 1.0  # Its box holds λ at 0, so any positive number will do.
+        response.flat[:: len(entries) + 1] = diagonal
+        slacks = np.array([(entry.lower_slack, entry.upper_slack) for entry in entries]).T
+        boxes = np.array([entry.box for entry in entries]).T
+        guess = np.array([entry.dual.multiplier for entry in entries])
+        return solve_box_qp(response, unpriced, slacks, boxes, guess, 1e-12 * abs(unpriced))[0]
 
-    def _related(self, slopes: np.ndarray | None, hurried: list[str]) -> np.ndarray:
-        """The pairs of entries that share a row, or are hurried shares of one whole."""
-        related = np.eye(len(self.gram), dtype=bool) if slopes is None else slopes @ slopes.T != 0
+    def _related(self, jacobian: np.ndarray | None, hurried: list[str]) -> np.ndarray:
+        """The pairs of entries that have a row in common, or are hurried shares of one whole."""
+        if jacobian is None:
+            related = np.eye(len(self.gram), dtype=bool)
+        else:
+            related = jacobian @ jacobian.T != 0
         for name in hurried:
             span = self.entry_spans[name]
             related[span, span] = True
         return related
 
-    def _centre(
-        self,
-        entries: list[Entry],
-        duals: list[Dual],
-        related: np.ndarray,
-        wanted: np.ndarray,
-        slacks: np.ndarray,
-        queues: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The mean λ that the plan corrects, and how opposed each entry is.
 
-        An entry lets go of its mean at once if it is well inside its limits, or that limit is gone.
-        """
-        (below, above), (fall, rise) = queues > 0, slacks
-        means, opposed = np.array([(dual.mean, dual.opposed) for dual in duals]).T
-        sides = np.where(wanted, np.sign(wanted), 1.0 * above - below)
-        opposed = bounds.opposition(self.gram, related, sides, opposed)
-        for dual, cosine in zip(duals, opposed.tolist(), strict=True):
-            dual.opposed = cosine
-        near = np.minimum(-fall, rise) < [_NEAR * e.error * _reach(e) for e in entries]
-        return means * (np.where(means > 0, above, below) & (near | (wanted != 0))), opposed
+def _policy_scale(response: float, estimate: Estimate, floor: float) -> float:
+    """The factor, at most 1, on the forecast response of a mean over rollouts to its price.
 
-    def _set(
-        self,
-        entry: Entry,
-        dual: Dual,
-        slack: tuple[float, float],
-        box: tuple[float, float],
-        multiplier: float,
-        wanted: float,
-    ) -> None:
-        """Give one entry its λ, and note what the schedule and the running means need."""
-        (fall, rise), (below, above) = slack, box
-        most = above if wanted > 0 else below if wanted else max(box)
-        full = abs(wanted) >= bounds.FULL * most and (not dual.easing or dual.easing.is_straining)
-        self.spent.append(full and bounds.warmth(entry, self.base.proportional) == 1)
-        self.near.append(multiplier != 0 or min(-fall, rise) < _NEAR * entry.error)
-        miss = abs(rise if multiplier > 0 else fall) if multiplier else max(fall, -rise, 0)
-        self.lags.append(miss / (entry.error + 1e-100))
-        if entry.live and not entry.sketched:  # the price holds while its rows are sketched afresh
-            multiplier = min(max(dual.multiplier, -dual.lower), dual.upper)
-        dual.multiplier = multiplier
-        dual.mean += MEAN_RATE * (dual.multiplier - dual.mean)
-        self.charged.append(dual.multiplier)
-
-
-def _entries(tracked: dict[str, Sampled]) -> tuple[list[Entry], np.ndarray | None]:
-    """All the entries, and M = ∂entries/∂rows unless each entry is a row."""
-    parts = [one.entries() for one in tracked.values()]
-    if len(parts) == 1:
-        return parts[0]
-    entries = [entry for own, _ in parts for entry in own]
-    if all(slopes is None for _, slopes in parts):
-        return entries, None
-    return entries, block_diag(*(np.eye(len(own)) if m is None else m for own, m in parts))
+    A policy's gradients fade as it commits, so the earlier ones overstate what a price will do. The
+    price would then change too slowly, and the policy could swing past its limit to an extreme that
+    it never leaves. So the response is capped, at what makes a miss of _POLICY_MISS cost γ.
+    """
+    if estimate.observations < 2 or not response > 0:
+        return 1.0
+    slope = max(estimate.slope, estimate.slope_prior)
+    cap = _POLICY_MISS * math.sqrt(estimate.noise) / floor / slope
+    return min(max(cap / response, _MIN_POLICY_SCALE), 1)
 
 
 def _plus_diagonal(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
     matrix = matrix.copy()
     matrix.reshape(-1)[:: len(diagonal) + 1] += diagonal
     return matrix
-
-
-def _errors(margin: float, entry: Entry, dual: Dual, smooth: bool) -> float:
-    """How many standard errors inside its limits to aim.
-
-    The margin starts wide, while the errors themselves are least known, and more so for a measured
-    figure, whose slope is unknown too. It costs λ · its width in loss, so the default is wider
-    where λ is low. Where λ is high it narrows to the filter's trust, since an error that comes
-    from doubtful checks is overstated. What the user asks for beyond the default is always kept.
-    Between opposed limits it is never widened, since that would set them in conflict.
-    """
-    if dual.is_opposed:
-        return margin
-    if entry.observations > SETTLED:
-        factor = max(_FREE / (1 + abs(dual.mean) / (_DEAR * dual.floor)), entry.trust)
-        margin += min(margin, MARGIN) * (factor - 1)
-    return margin * (1 + _EARLY[smooth] / (_EARLY_STEPS + entry.steps))
-
-
-def _slack(
-    entry: Entry, lower: float, upper: float, errors: float, smooth: bool
-) -> tuple[float, float]:
-    """How far the smooth value may fall and rise over the horizon, to end `errors` inside."""
-    most = (upper - lower) * (_BAND if entry.observations > SETTLED else 2 * _BAND)
-    if most == math.inf and not smooth:  # a rare group's rate must not be aimed below 0
-        limit = upper if upper < math.inf else lower
-        most = _INSIDE * max(min(entry.most - limit, limit - entry.least), 0)
-    inset, reach = min(errors * entry.error, most), _reach(entry)
-    return (lower + inset - entry.value) * reach, (upper - inset - entry.value) * reach
-
-
-def _reach(entry: Entry) -> float:
-    """The smooth value's change in one horizon, for each unit by which the figure is to change."""
-    return 1 / entry.slope / _patience(entry.interval)
-
-
-def _patience(interval: float) -> float:
-    """Horizons for making up a difference: one that is given now and then takes two intervals."""
-    return 2 * interval / _HORIZON if 2 * interval > _HORIZON else 1

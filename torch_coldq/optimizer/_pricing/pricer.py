@@ -7,45 +7,44 @@ where training settles, under any base optimizer. Neither call changes what it i
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import opponent, spans
 from ..._core.checks import check_count, check_number
-from ..._core.indexed import KIND, Response
 from ..._core.reading import Spec
 from ..._core.records import copied
 from ..._torch.pool import Mean
 from ..._torch.threads import one_blas_thread
 from ..._torch.weights import Weights
 from ...report import _Result
-from . import schedule
+from . import schedule, update
 from .easing import Pace
-from .metric import Base, describe
-from .plan import MARGIN, Plan
-from .row import Gradient, Row
+from .entry import MARGIN
+from .metric import describe
+from .plan import Plan
 from .sampled import Sampled
 from .schedule import Graph
 from .shared import Shared
 from .sketch import Sketch
 
-REUSE = 4
-_SPARING = 2  # how much rarer a turn is when it costs a large model's pass, or a whole batch
-_PAUSE = 32  # steps, of which one has no prices if nothing else shows the loss's own gradient
+REUSE = 4  # By default, a row's gradient is reused for this many steps.
+_COSTLY_TURN = 2  # Turns are this many times rarer if they cost a large model's pass, or a batch.
+_UNPRICED_EVERY = (
+    32  # One step in so many has no prices, if no other shows the loss's own gradient.
+)
 
 
 @dataclass
 class Pricer:
-    """Attributes: the optimizer's options, with its settings of the queue where they apply."""
+    """The optimizer's options for pricing, and the two calls that apply them."""
 
     margin: float = MARGIN
     reuse: int = REUSE
     pace: Pace = Pace()
     second_pass: bool = True
-    queue: dict[str, Any] = field(default_factory=dict)
-    proportional: bool = True  # the base's step grows with the gradient
+    queue: dict[str, Any] = field(default_factory=dict)  # The optimizer's settings for the queues.
+    proportional: bool = True  # The base's step grows with the gradient.
     _sketch: Sketch | None = None
 
     def __post_init__(self) -> None:
@@ -61,7 +60,7 @@ class Pricer:
         return {"margin": self.margin, "reuse": self.reuse, "ease": self.pace.ease}
 
     def with_options(self, saved: dict[str, Any]) -> "Pricer":
-        """A copy with a checkpoint's options. One from before `ease` leaves that as it is."""
+        """A copy with a checkpoint's options. An old one without `ease` leaves that as it is."""
         pace = self.pace._replace(ease=saved.get("ease", self.pace.ease))
         return replace(self, margin=saved["margin"], reuse=saved["reuse"], pace=pace)
 
@@ -70,80 +69,76 @@ class Pricer:
         known: dict[str, Sampled],
         shared: Shared | None,
         given: dict[str, Spec],
-        own: list[Graph],
+        graphs: list[Graph],
         weights: Weights,
         earlier: Plan | None,
     ) -> Plan | None:
-        """The prices for a step that is `given` these constraints, if any are tracked.
+        """The prices for a step that is `given` these constraints, or None if none is tracked.
 
         Args:
-            own: Without a second pass, the constraints that have a graph of their own.
+            known: What the last step left of each constraint.
+            graphs: Without a second pass, the constraints that have a graph of their own.
             earlier: The plan for this step's previous micro-batch.
         """
-        if (plan := self._begin(known, shared, given, weights)) is None:
-            return None
-        tracked, rows, shared = plan.tracked, plan.rows, plan.shared
-        wait = self.reuse if self._cheap(plan) else _SPARING * self.reuse * len(rows)
-        with one_blas_thread():
-            plan.solve(self.margin, self.queue, wait, self.pace)
-        places = spans(shared.counts.items())
-        for name, one in tracked.items():
-            if one.charge is not None:
-                row = places[name].start
-                plan.charged[row], plan.near[row] = one.charge * rows[row].usual, True
-        if shared.metric.loss_age >= _PAUSE - 1:
-            plan.charged = [0.0] * len(rows)
-        if self.second_pass:
-            for name in given:
-                every = enumerate(tracked[name].rows)
-                plan.wanted[name] = [n for n, row in every if self.reuse == 1 or schedule.due(row)]
-        else:
-            plan.turns = schedule.choose(tracked, given, own, earlier.turns if earlier else None)
-            plan.wanted = {name: plan.turns.wanted(name) for name in given}
-            plan.charged = plan.turns.charged(tracked, plan.charged)
-        pairs = zip(plan.charged, rows, strict=True)
-        unit = np.array([plan.base.sign * price / (row.usual or math.inf) for price, row in pairs])
-        plan.prices = {name: unit[places[name]] for name in given}
-        return plan
-
-    def _begin(
-        self,
-        known: dict[str, Sampled],
-        shared: Shared | None,
-        given: dict[str, Spec],
-        weights: Weights,
-    ) -> Plan | None:
-        """With these constraints as they now are, and without those that have long been absent."""
-        kept = {name for name, one in known.items() if one.spec and not one.forgotten}
-        tracked = {
-            name: (known.get(name) or Sampled()).given(given[name])
-            if name in given
-            else copied(known[name])
-            for name in sorted(kept | given.keys())
-        }
+        tracked = _tracked(known, given)
         if not tracked:
             return None
+        reshaped = {name for name in given if name in known and not known[name].fits(given[name])}
+        plan = self._unsolved_plan(tracked, shared, reshaped, weights)
+        rows, row_spans = plan.rows, plan.shared.row_spans
+        wait = self.reuse if self._passes_are_cheap(plan) else _COSTLY_TURN * self.reuse * len(rows)
+        with one_blas_thread():
+            plan.solve(self.margin, self.queue, wait, self.pace)
+        for name, constraint in tracked.items():
+            if constraint.charge is not None:  # It is indexed, so its ledger has set its price.
+                index = row_spans[name].start
+                plan.charged[index] = constraint.charge * rows[index].usual_weight
+                plan.near[index] = True
+        if plan.shared.metric.loss_age >= _UNPRICED_EVERY - 1:
+            plan.charged = [0.0] * len(rows)
+
+        if self.second_pass:
+            for name in given:
+                numbered = enumerate(tracked[name].rows)
+                plan.wanted[name] = [
+                    n for n, r in numbered if self.reuse == 1 or schedule.is_due(r)
+                ]
+        else:
+            plan.turns = schedule.choose(tracked, given, graphs, earlier.turns if earlier else None)
+            plan.wanted = {name: plan.turns.wanted(name) for name in given}
+            plan.charged = plan.turns.charged(tracked, plan.charged)
+        unit_prices = np.array(plan.row_factors([plan.base.sign] * len(rows)))
+        plan.prices = {name: unit_prices[row_spans[name]] for name in given}
+        return plan
+
+    def _unsolved_plan(
+        self,
+        tracked: dict[str, Sampled],
+        shared: Shared | None,
+        reshaped: set[str],
+        weights: Weights,
+    ) -> Plan:
+        """A plan without prices, whose sketch and shared state fit the weights and constraints."""
         if self._sketch is None or not self._sketch.fits(weights):
             self._sketch = Sketch(weights)
         sketch, placed = self._sketch, True
         if shared is None or shared.identity != sketch.identity:
             shared, placed = Shared.start(sketch), False
-            for one in tracked.values():  # what does not lie on the sketch is kept
-                one.rows = [replace(row, gradient=Gradient()) for row in one.rows]
-        counts = {name: len(one.rows) for name, one in tracked.items()}
-        fresh = {n for n in given if n in known and not known[n].fits(given[n])}
-        if fresh or counts != shared.counts:
-            shared = shared.regrouped(counts, fresh)
+            for constraint in tracked.values():
+                constraint.forget_gradients()
+        counts = {name: len(constraint.rows) for name, constraint in tracked.items()}
+        if reshaped or counts != shared.counts:
+            shared = shared.regrouped(counts, reshaped)
         return Plan(
             tracked=tracked,
-            rows=[row for one in tracked.values() for row in one.rows],
+            rows=[row for constraint in tracked.values() for row in constraint.rows],
             shared=shared,
             sketch=sketch,
             base=describe(weights, sketch, self.proportional),
             placed=placed,
         )
 
-    def _cheap(self, plan: Plan) -> bool:
+    def _passes_are_cheap(self, plan: Plan) -> bool:
         """Whether one turn can refresh all the rows."""
         return self.second_pass and (plan.sketch.whole or self.reuse == 1)
 
@@ -159,180 +154,61 @@ class Pricer:
         """What is known after a step from `before` to `after`, and how things stood at its start.
 
         Args:
-            means: Of the step's sampled constraints.
-            gradient: That the step followed, on the sketch.
+            means: The step's sampled constraints, pooled over micro-batches and ranks.
+            gradient: The gradient that the step followed, on the sketch.
         """
-        tracked = {name: copied(one) for name, one in plan.tracked.items()}
-        for one in tracked.values():
-            one.rows = [row.copy() for row in one.rows]
-        rows, sketch = [row for one in tracked.values() for row in one.rows], plan.sketch
-        shared, step = copied(plan.shared), after - before
-        shared.metric, base = copied(shared.metric), describe(weights, sketch, self.proportional)
-        cheap = self._cheap(plan)
-        free = sketch.whole and not set(tracked).difference(*plan.turns.own)
-        interval = self.reuse if cheap or free else _SPARING * self.reuse
+        plan = update.writable(plan, describe(weights, plan.sketch, self.proportional))
+        tracked, shared, step = plan.tracked, plan.shared, after - before
+        cheap = self._passes_are_cheap(plan)
+        # A turn costs no batch if every constraint has a graph of its own.
+        free = plan.sketch.whole and not set(tracked).difference(*plan.turns.own)
+        interval = self.reuse if cheap or free else _COSTLY_TURN * self.reuse
 
-        for name, row in plan.turns.taken:
-            tracked[name].rows[row].gradient.tried = True
-            tracked[name].rows[row].gradient.turn = False
-        fresh = _learn(plan, shared, means, gradient if base.sign > 0 else -gradient, step, base)
+        plan.turns.mark_taken(tracked)
+        fresh = update.use_gradient(
+            plan, means, gradient if plan.base.sign > 0 else -gradient, step
+        )
         if fresh or shared.countdown % interval == 0:
-            self._refresh(plan, shared, rows, fresh, base)
-        _observe(tracked, means)
-        results = _results(plan, tracked, shared, means, base)
+            update.refresh_gradients(plan, fresh, self.reuse)
+        update.observe_figures(plan, means)
+        results = update.results(plan, means)
         if not plan.idle:
-            self._follow(plan, tracked, shared, step, base)
+            update.follow_step(plan, step, self.reuse)
         shared.metric.position = before if plan.idle else after
-        schedule.wait(rows, plan.near)
+
+        schedule.count_wait(plan.rows, plan.near)
         shared.countdown -= 1
         if shared.countdown < 1:
             passes = schedule.give_turn(tracked, cheap)
             shared.countdown = interval * (1 if cheap else max(passes, 1))
         return tracked, shared, results
 
-    def _refresh(
-        self,
-        plan: Plan,
-        shared: Shared,
-        rows: list[Row],
-        fresh: dict[int, tuple[float, np.ndarray]],
-        base: Base,
-    ) -> None:
-        """Check the filter against each fresh row, and blend that into J̄."""
-        sizes = shared.metric.step_sizes(base, plan.sketch.counts)
-        indexed = any(one.spec and one.spec.kind == KIND for one in plan.tracked.values())
-        if fresh:
-            shared.means = shared.means.copy()
-        for index, (weight, sample) in fresh.items():
-            row, difference = rows[index], sample - shared.means[index]
-            if row.gradient.samples:
-                shortfall = float(difference @ shared.metric.trail)
-                row.estimate.check(shortfall, min(row.gradient.age, self.reuse), row.usual)
-            if indexed:
-                row.gradient.square = float(sample**2 @ sizes)
-            share = row.gradient.add(weight, float(difference**2 @ sizes))
-            shared.means[index] += share * difference
-        shared.multiply(sizes, plan.sketch.starts)
-
-    def _follow(
-        self, plan: Plan, tracked: dict[str, Sampled], shared: Shared, step: np.ndarray, base: Base
-    ) -> None:
-        """Follow the weights to x_{t+1}."""
-        step = step if plan.sketch.whole else plan.sketch.counts * step
-        columns = zip(shared.means.dot(step).tolist(), plan.charged, plan.lags, strict=True)
-        for one in tracked.values():
-            assert one.spec is not None
-            for row, (velocity, price, lag) in zip(one.rows, columns, strict=False):
-                row.follow(velocity, price, lag, base.beta, one.spec)
-        trail = shared.metric.trail
-        shared.metric.trail = trail + 2 / (self.reuse + 1) * (step - trail)
-
 
 def guarded(plan: Plan, means: dict[str, Mean], gradient: np.ndarray) -> Plan:
-    """The plan, once the guard for a base like SGD has seen the step's gradient."""
-    plan, shared, counts = copied(plan), copied(plan.shared), plan.sketch.counts
-    applied = sum(map(abs, _applied(plan, _weights(plan, means))))
+    """A copy of the plan, in which the guard for a base like SGD has seen the step's gradient."""
+    plan = copied(plan)
+    plan.shared = shared = copied(plan.shared)
+    applied = sum(map(abs, plan.row_factors(plan.row_weights(means))))
     if plan.idle or not applied:
         shared.guard = replace(shared.guard, factor=1.0)
-    else:  # a rare group's term is long by design, in the few steps that have it
-        square = counts @ gradient**2 / max(applied / sum(map(abs, plan.charged)), 1) ** 2
-        earlier, own = shared.metric.momentum, float(counts @ shared.metric.loss_square)
-        lengths = math.sqrt(gradient.dot(gradient) * earlier.dot(earlier))
-        cosine = gradient.dot(earlier) / (lengths or 1)
-        shared.guard = shared.guard.after(float(square), own, cosine)
-    plan.shared = shared
+        return plan
+    # A rare group's term is long by design in the few steps that have it, which is not a spike.
+    overweight = max(applied / sum(map(abs, plan.charged)), 1)
+    square = float(plan.sketch.counts @ gradient**2 / overweight**2)
+    loss_square = float(plan.sketch.counts @ shared.metric.loss_square)
+    momentum = shared.metric.momentum
+    lengths = math.sqrt(gradient.dot(gradient) * momentum.dot(momentum))
+    shared.guard = shared.guard.after(square, loss_square, gradient.dot(momentum) / (lengths or 1))
     return plan
 
 
-def _weights(plan: Plan, means: dict[str, Mean]) -> list[float]:
-    """Each row's weight in this step."""
-    return [
-        weight
-        for name, count in plan.shared.counts.items()
-        for weight in (means[name].weight.tolist() if name in means else [0.0] * count)
-    ]
-
-
-def _applied(plan: Plan, weights: list[float]) -> list[float]:
-    """Each row's factor in the step's gradient."""
-    columns = zip(plan.charged, weights, plan.rows, strict=True)
-    return [price * weight / (row.usual or math.inf) for price, weight, row in columns]
-
-
-def _learn(
-    plan: Plan,
-    shared: Shared,
-    means: dict[str, Mean],
-    gradient: np.ndarray,
-    step: np.ndarray,
-    base: Base,
-) -> dict[int, tuple[float, np.ndarray]]:
-    """Put the step's gradient to use: in the metric, or as the row that the pass was spent on.
-
-    Returns:
-        The weight and the gradient of each row that was differentiated.
-    """
-    weights, places = _weights(plan, means), spans(shared.counts.items())
-    applied = _applied(plan, weights)
-    fresh = {
-        places[name].start + n: row.gradient
-        for name, mean in means.items()
-        for n, row in mean.rows.items()
-    }
-    if not plan.idle:  # the loss's own part is known if every row with a term was differentiated
-        priced, own = [row for row, factor in enumerate(applied) if factor], None
-        if fresh.keys() >= set(priced):
-            own = gradient - sum(applied[n] * fresh[n] for n in priced) if priced else gradient
-        shared.metric.learn(step, gradient, own, base)
-    elif applied[index := plan.charged.index(1.0)]:
-        fresh[index] = gradient / applied[index]
-    return {index: (weights[index], row) for index, row in fresh.items()}
-
-
-def _observe(tracked: dict[str, Sampled], means: dict[str, Mean]) -> None:
-    for name, one in tracked.items():
-        if (mean := means.get(name)) is None:
-            for row in one.rows:
-                row.skip()
-            continue
-        one.note(mean.figure)
-        columns = mean.figure.tolist(), mean.weight.tolist(), mean.samples.tolist()
-        for row, figure, weight, samples in zip(one.rows, *columns, strict=True):
-            row.observe(figure, weight, samples, mean.spec)
-
-
-def _results(
-    plan: Plan, tracked: dict[str, Sampled], shared: Shared, means: dict[str, Mean], base: Base
-) -> dict[str, _Result]:
-    places, results = plan.entry_spans, {}
-
-    def against(start: int, entry: int) -> tuple[str, int] | None:
-        prices = np.array([dual.mean for one in tracked.values() for dual in one.duals])
-        return opponent(plan.gram, prices, places, start + entry)
-
-    for name, mean in means.items():
-        one, response = tracked[name], None
-        if mean.spec.kind == KIND:
-            gradient = one.rows[0].gradient
-            response = Response(
-                square=0.0 if gradient.age else gradient.square,
-                energy=float(shared.energies[spans(shared.counts.items())[name].start]),
-                rate=base.rate,
-                beta=base.beta,
-                proportional=base.proportional,
-                caution=shared.guard.caution,
-                calm=shared.guard.calm,
-            )
-        entries = one.entries(reported=True)[0]
-        results[name] = _Result(
-            values=[e.value if e.observations else math.nan for e in entries],
-            errors=[e.error if e.observations > 1 else math.nan for e in entries],
-            multipliers=[dual.multiplier for dual in one.duals],
-            queues=np.array([(dual.lower, dual.upper) for dual in one.duals]).T,
-            spent=plan.spent[places[name]],
-            slopes=[entry.slope for entry in entries],
-            allowances=one.allowances(),
-            response=response,
-            opponent=partial(against, places[name].start),
-        )
-    return results
+def _tracked(known: dict[str, Sampled], given: dict[str, Spec]) -> dict[str, Sampled]:
+    """Copies of the constraints that are given now or were given recently, in order of name."""
+    tracked = {}
+    for name in sorted(known.keys() | given.keys()):
+        constraint = known.get(name) or Sampled()
+        if name in given:
+            tracked[name] = constraint.given(given[name])
+        elif constraint.spec and not constraint.forgotten:
+            tracked[name] = copied(constraint)
+    return tracked

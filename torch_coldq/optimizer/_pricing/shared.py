@@ -1,31 +1,32 @@
 """What pricing keeps of all the constraints together: the rows' gradients, and their products."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from ..._core.arrays import divide, spans
-from ..._core.records import from_plain, to_plain
+from ..._core.records import SavedAs, from_plain, to_plain
 from .bounds import Guard
 from .metric import Metric
 from .sketch import Sketch
 
-_LEAST = 0.01  # what a tensor counts for in E, if only one of the row and the loss reaches it
+# In E, a tensor that only one of the row and the loss reaches counts for this share of its size.
+_MIN_OVERLAP = 0.01
 
 
 @dataclass
 class Shared:
     """Its arrays are replaced and never written to, so a shallow copy is a safe one."""
 
-    identity: list[list[int]]  # of the sketch
+    identity: list[list[int]]  # The identity of the sketch that these arrays lie on.
     metric: Metric
-    counts: dict[str, int]  # of each constraint's rows, in the order of the names
-    means: np.ndarray  # J̄, on the sketch
-    # Products in the measured metric W, at a learning rate of 1.
-    gram: np.ndarray  # G = J̄ W J̄ᵀ
-    energies: np.ndarray  # E = gᵀ W g for the loss's own gradient, as each row meets it
-    countdown: int = 0  # steps until the next turn
+    counts: dict[str, int]  # Each constraint's number of rows, in order of name.
+    gradients: Annotated[np.ndarray, SavedAs("means")]  # Each row's J̄, on the sketch.
+    # These products are in the measured metric W, at a learning rate of 1.
+    gram: np.ndarray  # G = J̄ W J̄ᵀ.
+    energies: np.ndarray  # E = gᵀ W g for the loss's own gradient g, as it compares with each row.
+    countdown: int = 0  # The steps until the next turn.
     guard: Guard = field(default_factory=Guard)
 
     @staticmethod
@@ -34,47 +35,53 @@ class Shared:
             identity=sketch.identity,
             metric=Metric.start(len(sketch.counts)),
             counts={},
-            means=np.zeros((0, len(sketch.counts))),
+            gradients=np.zeros((0, len(sketch.counts))),
             gram=np.zeros((0, 0)),
             energies=np.zeros(0),
         )
 
-    def regrouped(self, counts: dict[str, int], fresh: set[str]) -> "Shared":
-        """For other constraints. Those that are new or `fresh` start from zeros."""
-        old = spans((name, count) for name, count in self.counts.items() if count)
+    @property
+    def row_spans(self) -> dict[str, slice]:
+        """Where each constraint's rows lie among them all."""
+        return spans(self.counts.items())
+
+    def regrouped(self, counts: dict[str, int], reset: set[str]) -> "Shared":
+        """A copy for another set of constraints. Those that are new or `reset` start from zeros."""
+        old_spans = self.row_spans
         sources = [
-            old[name].start + row if name in old and name not in fresh else -1
+            old_spans[name].start + row if self.counts.get(name) and name not in reset else -1
             for name, count in counts.items()
             for row in range(count)
         ]
 
-        def moved(matrix: np.ndarray) -> np.ndarray:
-            return np.concatenate([matrix, np.zeros((1, matrix.shape[1]))])[sources]
+        def reordered(array: np.ndarray) -> np.ndarray:
+            zeros = np.zeros((1, *array.shape[1:]))  # A source of -1 picks this row.
+            return np.concatenate([array, zeros])[sources]
 
         return replace(
             self,
             counts=counts,
-            means=moved(self.means),
-            gram=moved(moved(self.gram).T),
-            energies=moved(self.energies[:, None])[:, 0],
+            gradients=reordered(self.gradients),
+            gram=reordered(reordered(self.gram).T),
+            energies=reordered(self.energies),
         )
 
-    def multiply(self, sizes: np.ndarray, starts: np.ndarray) -> None:
-        """Work out G and E again, for these step sizes and these starts of the tensors.
+    def update_products(self, step_sizes: np.ndarray, starts: np.ndarray) -> None:
+        """Work out G and E again. `starts` has the index at which each tensor's weights begin.
 
         E is such that E / G compares the loss with the row in the tensors that they share. Over the
         whole model, the loss's gradient in a late layer would let a limit on an early one drown out
         the loss there. And a limit's gradient in a decoder that no loss reaches would leave it too
         weak in the encoder.
         """
-        scaled = self.means * np.sqrt(sizes)
+        scaled = self.gradients * np.sqrt(step_sizes)
         self.gram = scaled @ scaled.T
         rows = np.add.reduceat(np.square(scaled, out=scaled), starts, axis=1)
-        loss = np.add.reduceat(self.metric.loss_square * sizes, starts)
-        loss = np.where(rows > 0, loss, _LEAST * loss)
+        loss = np.add.reduceat(self.metric.loss_square * step_sizes, starts)
+        loss = np.where(rows > 0, loss, _MIN_OVERLAP * loss)
         total = loss.sum(1)
         overlap = divide(np.sqrt(loss * rows).sum(1) ** 2, total * rows.sum(1))
-        self.energies = total / np.maximum(overlap, _LEAST)
+        self.energies = total / np.maximum(overlap, _MIN_OVERLAP)
 
     def to_dict(self) -> dict[str, Any]:
         return to_plain(self)
