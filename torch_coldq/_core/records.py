@@ -98,13 +98,6 @@ def copied(record: T) -> T:
     return new
 
 
-def restored(kind: type[T], saved: dict[str, Any], **parts: Any) -> T:
-    """From `vars` of one, with its nested `parts`. A missing field never takes its default."""
-    if odd := saved.keys() ^ {field.name for field in fields(kind)}:  # type: ignore[arg-type]
-        raise KeyError(min(odd))
-    return kind(**saved | parts)
-
-
 def running(mean: float, sample: float, rate: float, count: float) -> float:
     """An exponential moving average after its `count`th sample.
 

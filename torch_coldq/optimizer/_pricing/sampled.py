@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 
 from ..._core.arrays import tightening
 from ..._core.indexed import KIND
 from ..._core.reading import POLICY, Spec
-from ..._core.records import SavedAs, copied, from_plain, to_plain
+from ..._core.records import SavedAs, copied
 from ..._torch.pool import Mean
 from .calibration import Calibration
 from .easing import Easing, Pace
@@ -192,10 +192,3 @@ class Sampled:
         entries, _ = self.entries(reported=True)
         values = [entry.value if entry.observations else math.nan for entry in entries]
         return np.array(values), np.array([entry.error for entry in entries])
-
-    def to_dict(self) -> dict[str, Any]:
-        return to_plain(self)
-
-    @staticmethod
-    def from_dict(saved: dict[str, Any]) -> "Sampled":
-        return from_plain(Sampled, saved)

@@ -1,12 +1,12 @@
 """What pricing keeps of all the constraints together: the rows' gradients, and their products."""
 
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 
 from ..._core.arrays import divide, spans
-from ..._core.records import SavedAs, from_plain, to_plain
+from ..._core.records import SavedAs
 from .bounds import Guard
 from .metric import Metric
 from .sketch import Sketch
@@ -82,10 +82,3 @@ class Shared:
         total = loss.sum(1)
         overlap = divide(np.sqrt(loss * rows).sum(1) ** 2, total * rows.sum(1))
         self.energies = total / np.maximum(overlap, _MIN_OVERLAP)
-
-    def to_dict(self) -> dict[str, Any]:
-        return to_plain(self)
-
-    @staticmethod
-    def from_dict(saved: dict[str, Any]) -> "Shared":
-        return from_plain(Shared, saved)
