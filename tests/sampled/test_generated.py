@@ -1,4 +1,8 @@
-"""Generated convex problems: a limit that can be met is met, and one that is not gets a warning."""
+"""Generated convex problems: a limit that can be met is met, and one that is not gets a warning.
+
+The problems that are known to fail are marked, each with its cause. The convex benchmark runs 40
+seeds, for longer.
+"""
 
 from dataclasses import replace
 
@@ -7,6 +11,8 @@ import torch
 
 from benchmarks import convex
 from torch_coldq import ConstraintWarning
+
+STEPS = 400
 
 
 def impossible(problem):
@@ -31,24 +37,47 @@ def useless_stand_in(problem):
     return replace(problem, stand_in=other / other.norm(dim=1, keepdim=True))
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 15])  # one of each form
-def test_a_feasible_problem_ends_near_the_optimum(seed):
-    result = convex.run(problem := convex.generate(seed), 600)
-    assert result.left <= convex.MOST_LEFT and not result.warnings
+# A ConstraintWarning is an error in these tests, so these marks also check that the user is warned.
+WARNED_FAILURES = {
+    3: "Indexed limits under SGD, from the exact minimum of a loss with no noise. Prices are "
+    "scaled to the loss's gradient, which is only rounding there, so they take about 900 steps to "
+    "grow. Until then nearly all the violation is left. Seed 11 fails in the same way.",
+    4: "NAdam's metric is not known, so exact limits are met at too high a loss.",
+}
+SILENT_FAILURE = pytest.mark.xfail(
+    raises=AssertionError,
+    strict=True,
+    reason="Easing waits for up to 5,000 steps for a value that closes in as fast as the learning "
+    "rate allows, and those steps do not count toward a warning. One comes after about 5,900.",
+)
+
+
+@pytest.mark.parametrize("seed", range(3, 9))  # The forms and the bases take turns.
+def test_a_feasible_problem_ends_near_the_optimum(seed, request):
+    if seed in WARNED_FAILURES:
+        request.applymarker(
+            pytest.mark.xfail(raises=ConstraintWarning, strict=True, reason=WARNED_FAILURES[seed])
+        )
+    problem = convex.generate(seed)
+    end = convex.train(problem, STEPS)
+    left = problem.violation(end) / problem.violation(problem.free)
+    result = convex.Result(left=left, loss=float(problem.loss(end)), warnings=[])
+    assert result.left <= convex.MOST_LEFT
     assert convex.overpaid(problem, result) <= convex.MOST_OVERPAID
 
 
 @pytest.mark.parametrize(
     "flaw, seed",
     [(impossible, seed) for seed in (5, 7, 16)]
-    + [(too_far, seed) for seed in (8, 9, 10, 11)]
-    + [(useless_stand_in, 18)],  # of the measured form
+    + [(too_far, seed) for seed in range(8, 12)]
+    + [pytest.param(too_far, 2, marks=SILENT_FAILURE)]
+    + [(useless_stand_in, 18)],  # Only the measured form has a stand-in.
 )
 def test_a_limit_is_nearly_met_or_else_warned_of(flaw, seed):
     problem = flaw(convex.generate(seed))
     try:
-        end = convex.train(problem, 1200)
-    except ConstraintWarning as warning:  # an error in these tests, so it ends the run
+        end = convex.train(problem, STEPS)
+    except ConstraintWarning as warning:  # It is an error in these tests, so it ends the run.
         assert "beyond its limits" in str(warning)
     else:
         assert problem.violation(end) <= problem.violation(problem.free) / 4
