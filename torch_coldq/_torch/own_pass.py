@@ -1,25 +1,34 @@
-"""Differentiating, once and alone, the values that have a forward pass of their own.
+"""With `second_pass=False`, differentiating the values that have a forward pass of their own.
 
-Where a graph survives only one backward pass, such a value need not share the loss's. Its gradient
-is taken at once, and the user's pass only carries it to the weights, as if the loss had the term
-⟨gradient, weights⟩. Clipping, loss scaling and DDP then treat it as any other part of the loss.
+Each graph then gets one backward pass. A value whose graph is not the loss's need not share the
+loss's pass, so its term's gradient is taken at once. The user's pass only carries that gradient to
+the weights, as if the loss had the term ⟨gradient, weights⟩. Clipping, loss scaling and DDP then
+treat it as any other part of the loss.
 """
 
 from collections.abc import Callable
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from .._core.arrays import LARGEST, to_device, to_host
+from .._core.arrays import LARGEST, to_host
 from .._core.reading import Reading
 from . import graph
-from .backward import UNREACHED, Gradients, explain, through_fsdp
+from .backward import (
+    HALF_SCALES,
+    UNREACHED,
+    Gradients,
+    Passes,
+    explaining_errors,
+    has_half,
+    largest_factor,
+    seeds_from,
+)
 from .pool import RowGradient
 from .ranks import Ranks
 from .weights import Weights
 
-_HALF_SCALE, _BACK_OFF = 2.0**10, 2.0**-5  # of a seed in float16, and after it overflows
+_BACK_OFF = 2.0**-5  # An overflow in float16 multiplies the loss scale by this.
 
 
 class Refused(Exception):
@@ -27,30 +36,34 @@ class Refused(Exception):
 
 
 class OwnPasses:
+    """Finds such graphs and runs their passes, remembering what it learns of each constraint."""
+
     def __init__(self) -> None:
-        self._tried: set[str] = set()
+        self._succeeded: set[str] = set()
         self._refused: set[str] = set()
-        self._half_scale = _HALF_SCALE
+        self._half_scale = HALF_SCALES[0]
 
     def find(
         self, readings: dict[str, Reading], loss: Tensor, weights: Weights
     ) -> list[tuple[str, ...]]:
-        """The sampled constraints' graphs that are not the loss's, and take a pass of ours."""
+        """The graphs that can have a pass of their own, each as its sampled constraints' names."""
         graphs: dict[tuple[str, ...], set[graph.Node]] = {}
         for name, reading in readings.items():
-            if reading.spec.sampled:
-                nodes = _inner_nodes(reading.value)
-                joined = [names for names, theirs in graphs.items() if nodes & theirs]
-                graphs[tuple(sorted(sum(joined, (name,))))] = nodes.union(*map(graphs.pop, joined))
-        shared = _inner_nodes(loss)
+            if not reading.spec.sampled:
+                continue
+            # Constraints whose graphs share an operation must share a pass.
+            names, nodes = [name], graph.operations([reading.value])
+            for others in [others for others, theirs in graphs.items() if nodes & theirs]:
+                names += others
+                nodes |= graphs.pop(others)
+            graphs[tuple(sorted(names))] = nodes
+        of_loss = graph.operations([loss])
         return [
             names
             for names, nodes in graphs.items()
-            if not (
-                nodes & shared
-                or self._refused & set(names)
-                or any(map(graph.needs_backward, nodes))
-            )
+            if nodes.isdisjoint(of_loss)
+            and self._refused.isdisjoint(names)
+            and not any(map(_needs_users_pass, nodes))
         ]
 
     def run(
@@ -62,68 +75,78 @@ class OwnPasses:
         ranks: Ranks,
         collect: Callable[[Gradients], Tensor],
     ) -> tuple[dict[str, dict[int, RowGradient]], Gradients]:
-        """One graph's one pass: the row that is wanted of it, if any, and its term's gradient.
+        """Run one graph's one pass.
 
-        Under FSDP2 both are this rank's shard, of what all the ranks' samples give.
+        The pass gives a wanted row as well as the term if no other row has a price, since the
+        term's gradient is then a multiple of that row.
+
+        Returns:
+            That row, if any, and the gradient of the term Σ factor · value. Under FSDP2 both are
+            this rank's shard of what all the ranks' samples give.
         """
-        pool = ranks if ranks.sharded else ranks.alone()
+        ranks = ranks if ranks.sharded else ranks.alone()
+        passes = Passes(weights, ranks)
         values = {name: reading.value for name, reading in readings.items()}
-        seen, means = {}, {}
+        totals, mean_factors = {}, {}
         for name, reading in readings.items():
-            seen[name], means[name] = pool.sum(
-                np.array([reading.weight, factors[name] / pool.count])
-            )
-        priced = {(name, row) for name in values for row in means[name].nonzero()[0].tolist()}
-        due = [(name, row) for name in values for row in wanted[name] if seen[name][row]]
+            own = np.array([reading.weight, factors[name] / ranks.count])
+            totals[name], mean_factors[name] = ranks.sum(own)
+        priced = {(name, row) for name in values for row in mean_factors[name].nonzero()[0]}
+        due = [(name, row) for name in values for row in wanted[name] if totals[name][row]]
         if not due or not priced <= {due[0]}:
-            return {}, self.gradients(values, {n: factors[n] for n in values}, weights, pool)
+            return {}, self._gradients(values, {name: factors[name] for name in values}, passes)
+
         name, row = due[0]
-        share = pool.count * readings[name].weight[row] / seen[name][row]
-        unit = share * (np.arange(len(factors[name])) == row)
-        if not (gradients := self.gradients({name: values[name]}, {name: unit}, weights, pool)):
+        share = ranks.count * readings[name].weight[row] / totals[name][row]
+        seed = share * (np.arange(len(factors[name])) == row)
+        gradients = self._gradients({name: values[name]}, {name: seed}, passes)
+        if not gradients:
             return {}, ()
-        found = RowGradient(weight=float(seen[name][row]), gradient=to_host(collect(gradients)))
-        term = [g if g is None else g * float(means[name][row]) for g in gradients]
+        found = RowGradient(weight=float(totals[name][row]), gradient=to_host(collect(gradients)))
+        term = [g if g is None else g * float(mean_factors[name][row]) for g in gradients]
         return {name: {row: found}}, term
 
-    def gradients(
-        self,
-        values: dict[str, Tensor],
-        factors: dict[str, np.ndarray],
-        weights: Weights,
-        pool: Ranks,
+    def _gradients(
+        self, values: dict[str, Tensor], factors: dict[str, np.ndarray], passes: Passes
     ) -> Gradients:
-        """Of Σ factor · value. Empty if that overflowed in float16."""
-        nodes = list(graph.nodes(list(values.values())))
+        """The gradients of Σ factor · value, or none at all if they overflowed in float16.
+
+        The pass cannot be repeated. As in a GradScaler, an overflow lowers the next one's scale.
+        """
+        outputs = list(values.values())
+        nodes = list(graph.nodes(outputs))
+        half, scale = has_half(nodes, passes.weights), 1.0
+        if half:
+            largest = passes.ranks.sum(np.array([largest_factor(factors)]))[0]
+            scale = self._half_scale / largest if largest else 1.0
+        seeds = seeds_from(values, factors, scale)
+
+        # A graph of built-in functions is kept, since the user may run another pass through it.
+        # Any other is kept only on the first try, which may be refused, and never if torch.compile
+        # made it, since that forbids retain_graph.
         custom = [node.name() for node in nodes if graph.is_custom(node)]
-        half = torch.float16 in weights.dtypes or any(map(graph.is_half, nodes))
-        largest = max(np.abs(factor).max() for factor in factors.values())
-        largest = pool.sum(np.array([largest]))[0] if half else largest
-        scale = self._half_scale / largest if half and largest else 1.0
-        seeds = [to_device((scale * factors[n]).reshape(v.shape), v) for n, v in values.items()]
-        # Torch's own functions survive a pass, so the user may have more in store for them.
-        first = not self._tried.issuperset(values) and "CompiledFunctionBackward" not in custom
-        outputs, keep = list(values.values()), first or not custom
-        try:
-            if pool.sharded:
-                found = through_fsdp(outputs, seeds, weights, pool, keep)
-            else:
-                found = torch.autograd.grad(outputs, weights.params, seeds, keep, allow_unused=True)
-        except Exception as error:
-            if "fabric.backward" in str(error):
+        first_try = not self._succeeded.issuperset(values)
+        retain_graph = not custom or (first_try and "CompiledFunctionBackward" not in custom)
+        with explaining_errors(list(values)):
+            try:
+                found = passes.gradients(outputs, seeds, retain_graph)
+            except Exception as error:
+                if "fabric.backward" not in str(error):  # Lightning Fabric insists on that call.
+                    raise
                 self._refused.update(values)
                 raise Refused from None
-            explain(error, list(values))
-        self._tried.update(values)
+        self._succeeded.update(values)
+
         if all(gradient is None for gradient in found):
             raise ValueError(UNREACHED.format(min(values)))
-        if pool.any(not weights.norms(found).max() < LARGEST):
-            if not (half and self._half_scale > 1 / _HALF_SCALE):
+        if passes.ranks.any(not passes.weights.norms(found).max() < LARGEST):
+            if not (half and self._half_scale > HALF_SCALES[-1]):
                 raise ValueError(f"constraint {min(values)!r}: the gradient is not finite")
             self._half_scale *= _BACK_OFF
             return ()
         return found if scale == 1 else [g if g is None else g.float() / scale for g in found]
 
 
-def _inner_nodes(value: Tensor) -> set[graph.Node]:
-    return {node for node in graph.nodes([value]) if node.next_functions}
+def _needs_users_pass(node: graph.Node) -> bool:
+    """Whether a pass of the optimizer's would go wrong at this node, without any error."""
+    return graph.is_custom(node) and (graph.is_reentrant(node) or graph.is_static_ddp(node))
