@@ -29,7 +29,8 @@ class Reads(TorchFunctionMode):
 @pytest.mark.parametrize(("sampled", "most"), [(True, 4), (False, 14)])
 def test_a_step_waits_for_the_device_a_few_times_whatever_the_model(sampled, most):
     model = nn.Sequential(*(nn.Linear(20, 20) for _ in range(50)), nn.Linear(20, 1))
-    optimizer, counts = COLDQOptimizer.wrap(torch.optim.Adam(model.parameters(), fused=True)), []
+    optimizer = COLDQOptimizer.wrap(torch.optim.Adam(model.parameters(), fused=True))
+    counts = []
     for _ in range(14):
         with Reads() as reads:
             logits = model(torch.randn(16, 20))
@@ -73,13 +74,13 @@ def test_a_model_over_several_devices():
 
 
 def test_activations_that_come_back_from_the_host_only_once_name_the_remedy():
-    optimizer, host = (
-        COLDQOptimizer.wrap(torch.optim.Adam((model := nn.Linear(2, 1)).parameters())),
-        {},
-    )
+    model = nn.Linear(2, 1)
+    optimizer = COLDQOptimizer.wrap(torch.optim.Adam(model.parameters()))
+    host = {}
 
     def offload(tensor):
-        host[key := object()] = tensor.detach()
+        key = object()
+        host[key] = tensor.detach()
         return key
 
     with torch.autograd.graph.saved_tensors_hooks(offload, host.pop):

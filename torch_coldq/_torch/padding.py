@@ -1,6 +1,7 @@
 """The samples that a distributed loader repeats, so that all the ranks have equally many."""
 
 import copy
+import math
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -11,18 +12,18 @@ from torch.utils.data import DistributedSampler
 
 
 class Padding(NamedTuple):
-    """Of one batch on this rank: its first `real` samples are its own."""
+    """One batch on this rank has `size` samples, and all after the first `real` are repeats."""
 
     real: int = 1
     size: int = 1
-    remake: Callable[[], Any] | None = None  # collates those samples again, alone
+    remake: Callable[[], Any] | None = None  # It collates a batch of the real samples alone.
 
     def trimmed(self, *parts: Any) -> tuple[tuple[Any, ...], bool]:
         """The parts without the repeats, and whether what is computed from them should count.
 
-        The first is the batch, and any others come from it. A batch that is all repeats, or can be
-        neither cut nor made again, is left whole and does not count. It still has to be run, since
-        the other ranks may wait for this one in a collective.
+        The first part is the batch, and any others were computed from it. A batch that is all
+        repeats, or can be neither cut nor made again, is left whole and does not count. It still
+        has to be run, since the other ranks may wait for this one in a collective.
         """
         if self.real == self.size:
             return parts, True
@@ -37,6 +38,7 @@ class Padding(NamedTuple):
         return 0 < self.real < self.size and not all(map(self._fits, _tensors(batch)))
 
     def _fits(self, tensor: Tensor) -> bool:
+        """Whether it is a scalar, or has one row for each sample."""
         return not tensor.ndim or len(tensor) == self.size
 
     def _cut(self, part: Any) -> Any:
@@ -49,29 +51,36 @@ class Padding(NamedTuple):
             return cut
         if not isinstance(part, list | tuple):
             return part
-        if len(part) == self.size and not any(True for _ in _tensors(part)):
-            return part[: self.real]  # a column of strings, say
-        return getattr(part, "_make", type(part))([self._cut(item) for item in part])
+        if len(part) == self.size and not list(_tensors(part)):
+            return part[: self.real]  # It has an item for each sample, such as a string.
+        rebuild = getattr(part, "_make", type(part))  # A named tuple has `_make`.
+        return rebuild([self._cut(item) for item in part])
 
 
 def paddings(loader: Any) -> Iterator[Padding]:
-    """One for each of the loader's batches, and more after those. Take each after its batch."""
-    sampler, shard = getattr(loader, "sampler", None), getattr(loader, "batch_sampler", None)
-    if hasattr(loader, "slice_fn") or hasattr(getattr(loader, "dataset", None), "process_index"):
-        while not getattr(loader, "end_of_dataloader", False):  # accelerate's, for streams
+    """The padding of each of the loader's batches, and then no padding for ever.
+
+    Take each one after its batch, since a stream's end is known only once it has been read.
+    """
+    sampler = getattr(loader, "sampler", None)
+    shard = getattr(loader, "batch_sampler", None)
+    # Accelerate's classes are recognised by their attributes, so that it need not be imported.
+    is_dispatcher = hasattr(loader, "slice_fn")
+    if is_dispatcher or hasattr(getattr(loader, "dataset", None), "process_index"):
+        while not getattr(loader, "end_of_dataloader", False):
             yield Padding()
-        yield _end_of_dispatch(loader) if hasattr(loader, "slice_fn") else _end_of_stream(loader)
+        yield _end_of_dispatch(loader) if is_dispatcher else _end_of_stream(loader)
     elif isinstance(sampler, DistributedSampler) and not sampler.drop_last and loader.batch_size:
-        total, size = len(loader.dataset), loader.batch_size
-        own = len(range(sampler.rank, total, sampler.num_replicas))
-        for start in range(0, len(sampler), size):
-            real = min(own - start, size)
-            remake = partial(_last_batch, loader, real)
-            yield Padding(real=real, size=min(len(sampler) - start, size), remake=remake)
+        # Torch deals single samples to the ranks in turn.
+        own = len(range(sampler.rank, len(loader.dataset), sampler.num_replicas))
+        for start in range(0, len(sampler), loader.batch_size):
+            real = min(own - start, loader.batch_size)
+            size = min(len(sampler) - start, loader.batch_size)
+            yield Padding(real=real, size=size, remake=partial(_last_batch, loader, real))
     elif shard is not None and getattr(shard, "even_batches", False) and shard.batch_size:
-        # accelerate deals whole batches to the ranks in turn.
+        # Accelerate deals whole batches to the ranks in turn.
         total = len(getattr(shard.batch_sampler, "sampler", loader.dataset))
-        size = shard.batch_size // (shard.num_processes if shard.split_batches else 1)
+        size = _size_on_each_rank(shard)
         for step in range(len(shard)):
             start = (step * shard.num_processes + shard.process_index) * size
             real = min(max(total - start, 0), size)
@@ -81,26 +90,38 @@ def paddings(loader: Any) -> Iterator[Padding]:
 
 
 def _end_of_dispatch(loader: Any) -> Padding:
-    """One rank has read the last samples, and shared them out."""
-    size = -(-loader.remainder // loader.state.num_processes)
+    """The last batch's padding, where one rank reads the samples and shares them out."""
+    size = math.ceil(loader.remainder / loader.state.num_processes)
     real = min(max(loader.remainder - loader.state.process_index * size, 0), size)
     return Padding(real=real, size=size)
 
 
 def _end_of_stream(loader: Any) -> Padding:
-    """Each rank has read all of the stream, and nothing has counted it. So it is read again."""
+    """The last batch's padding, where each rank reads a whole stream and keeps its own share.
+
+    Nothing has counted the stream's samples, so it is read once more.
+    """
     shard = loader.dataset
-    if shard.drop_last or loader.num_workers > 1:  # each worker pads a part of its own
+    if shard.drop_last or loader.num_workers > 1:  # With several workers, each pads its own part.
         return Padding()
-    size = shard.batch_size // (shard.num_processes if shard.split_batches else 1)
-    tail = deque(enumerate(shard.dataset), size * shard.num_processes)
-    if not (left := tail and (tail[-1][0] + 1) % (size * shard.num_processes)):
+    size = _size_on_each_rank(shard)
+    global_size = size * shard.num_processes
+    tail = deque(enumerate(shard.dataset, 1), maxlen=global_size)
+    remainder = tail[-1][0] % global_size if tail else 0
+    if not remainder:
         return Padding()
-    own = [sample for _, sample in tail][-left:][shard.process_index * size :][:size]
+    last = [sample for _, sample in tail][-remainder:]
+    start = shard.process_index * size
+    own = last[start : start + size]
     return Padding(real=len(own), size=size, remake=partial(_collated, loader, own))
 
 
+def _size_on_each_rank(shard: Any) -> int:
+    return shard.batch_size // (shard.num_processes if shard.split_batches else 1)
+
+
 def _last_batch(loader: Any, count: int) -> Any:
+    """The first `count` samples of the loader's last batch, collated."""
     *_, indices = loader.batch_sampler
     return _collated(loader, [loader.dataset[index] for index in indices[:count]])
 

@@ -11,8 +11,10 @@ from .weights import Weights
 
 
 class RowGradient(NamedTuple):
+    """One row of the Jacobian, as a mean over samples with this total weight."""
+
     weight: float
-    gradient: Any  # a whole vector if its constraint is exact, and otherwise on the sketch
+    gradient: Any  # An exact constraint's is a whole tensor. A sampled one's is a sketched array.
 
 
 class Mean(NamedTuple):
@@ -21,16 +23,16 @@ class Mean(NamedTuple):
     spec: Spec
     figure: np.ndarray
     weight: np.ndarray
-    samples: np.ndarray  # behind that weight
-    wanted: list[int]  # the rows to differentiate in this step
-    rows: dict[int, RowGradient]  # those of them that were seen
-    suspects: int = 0  # its logits, if they could all be probabilities
+    samples: np.ndarray  # The number of samples that make up each row's weight.
+    wanted: list[int]  # The rows to differentiate in this step.
+    rows: dict[int, RowGradient]  # The gradients of the wanted rows that had samples.
+    suspects: int = 0  # The number of its logits if they could all be probabilities, or else 0.
 
     @staticmethod
     def of(
         spec: Spec, reading: Reading | None, wanted: list[int], rows: dict[int, RowGradient]
     ) -> "Mean":
-        """From one micro-batch. Without a reading, the constraint was not seen on this rank."""
+        """One micro-batch's mean. There is no reading if this rank did not see the constraint."""
         if reading is None:
             none = np.zeros(spec.rows)
             return Mean(spec=spec, figure=none, weight=none, samples=none, wanted=wanted, rows=rows)
@@ -45,8 +47,9 @@ class Mean(NamedTuple):
         )
 
     def merged(self, other: "Mean") -> "Mean":
-        """With another micro-batch, whose limits replace these. It writes over `other`'s rows."""
-        weight, rows = self.weight + other.weight, self.rows | other.rows
+        """The mean with a later micro-batch, whose limits it takes and whose rows it overwrites."""
+        weight = self.weight + other.weight
+        rows = self.rows | other.rows
         for index in self.rows.keys() & other.rows.keys():
             old, new = self.rows[index], other.rows[index]
             total = old.weight + new.weight
@@ -54,13 +57,14 @@ class Mean(NamedTuple):
             gradient += (old.gradient - gradient) * (old.weight / total)
             rows[index] = RowGradient(total, gradient)
         figure = self.figure + (other.figure - self.figure) * divide(other.weight, weight)
+        both_suspect = self.suspects and other.suspects
         return self._replace(
             spec=other.spec,
             figure=figure,
             weight=weight,
             samples=self.samples + other.samples,
             rows=rows,
-            suspects=self.suspects and other.suspects and self.suspects + other.suspects,
+            suspects=self.suspects + other.suspects if both_suspect else 0,
         )
 
 
@@ -79,36 +83,37 @@ def pack(means: dict[str, Mean], sketch_size: int) -> list[np.ndarray]:
 def unpack(
     means: dict[str, Mean], sums: np.ndarray, sketch_size: int, weights: Weights, ranks: Ranks
 ) -> dict[str, Mean]:
-    """The means over all the ranks. Each exact row takes a collective of its own."""
-    pooled, end = {}, 0
+    """The means over all the ranks, from `pack`'s sums. Each exact row adds a collective."""
+    pooled = {}
 
     def take(count: int) -> np.ndarray:
-        nonlocal end
-        return sums[end : (end := end + count)]
+        nonlocal sums
+        first, sums = sums[:count], sums[count:]
+        return first
 
     for name, mean in sorted(means.items()):
         total, weight, samples = (take(mean.spec.rows) for _ in range(3))
-        suspects, cleared = take(2)
+        suspects, ranks_without_suspects = take(2)
         rows = {}
         for index in mean.wanted:
             sketched = take(sketch_size) if mean.spec.sampled else None
-            if not (everyone := float(weight[index])):
+            row_weight = float(weight[index])
+            if not row_weight:
                 continue
             if sketched is not None:
-                rows[index] = RowGradient(everyone, sketched / everyone)
-            elif ranks.sharded:  # FSDP2's backward pass has pooled it already
+                rows[index] = RowGradient(row_weight, sketched / row_weight)
+            elif ranks.sharded:  # FSDP2's backward pass has pooled the row already.
                 rows[index] = mean.rows[index]
             else:
-                mine = mean.rows.get(index) or RowGradient(0.0, weights.zeros())
-                rows[index] = RowGradient(
-                    everyone, ranks.sum_(mine.gradient * (mine.weight / everyone))
-                )
+                own = mean.rows.get(index) or RowGradient(0.0, weights.zeros())
+                gradient = ranks.sum_(own.gradient * (own.weight / row_weight))
+                rows[index] = RowGradient(row_weight, gradient)
         pooled[name] = mean._replace(
             figure=divide(total, weight),
             weight=weight,
             samples=samples,
             rows=rows,
-            suspects=0 if cleared else int(suspects),
+            suspects=0 if ranks_without_suspects else int(suspects),
         )
     return {name: pooled[name] for name in means}
 

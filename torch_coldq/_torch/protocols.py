@@ -7,16 +7,19 @@ from typing import Any, NamedTuple
 
 import torch
 from torch.optim import Optimizer
-from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from .._core.arrays import fetch
+from .private import private, require_use
+
+# GradScaler sets these attributes on an optimizer before its step, and deletes them afterwards.
+_FROM_SCALER = ("found_inf", "grad_scale")
 
 
 class Scaling(NamedTuple):
     """What a GradScaler says of this step's gradients."""
 
     overflow: bool
-    scale: float | None  # None if the user has had them unscaled already
+    scale: float | None  # It is None if the user has called `unscale_` already.
 
 
 class ScalerAware:
@@ -24,52 +27,66 @@ class ScalerAware:
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
-        # Lightning reads the same attribute, and would then refuse to clip gradients. Nothing but
-        # the caller tells the two apart.
-        return sys._getframe(1).f_globals.get("__name__") == "torch.amp.grad_scaler"
+        # Lightning reads the same attribute, and would then refuse to clip gradients. Only the
+        # calling frame tells the two apart.
+        caller = sys._getframe(1)
+        if caller.f_globals.get("__name__") != private(torch, "amp.grad_scaler").__name__:
+            return False
+        require_use(caller.f_code, *_FROM_SCALER)
+        return True
 
     @contextmanager
     def _scaling(self) -> Iterator[Scaling | None]:
-        # GradScaler sets these two before the call, and deletes them only if it returns.
-        overflow, scale = (vars(self).get(name) for name in ("found_inf", "grad_scale"))
+        """A block around the step. It yields None unless a GradScaler called the step."""
+        overflow, scale = (vars(self).get(name) for name in _FROM_SCALER)
         try:
             if overflow is None:
                 yield None
             else:
-                found, *scales = fetch(
-                    [torch.as_tensor(n) for n in (overflow, scale) if n is not None]
-                )
-                yield Scaling(bool(found.any()), scales[0].item() if scales else None)
+                given = [overflow] if scale is None else [overflow, scale]
+                numbers = fetch([torch.as_tensor(number) for number in given])
+                yield Scaling(bool(numbers[0].any()), None if scale is None else numbers[1].item())
         except BaseException:
-            for name in ("found_inf", "grad_scale"):
+            for name in _FROM_SCALER:  # GradScaler does not delete them after an error.
                 vars(self).pop(name, None)
             raise
 
 
 def step_inside(base: Optimizer) -> None:
-    """A step within another optimizer's, for which the global hooks are running already."""
-    tables: list[dict[int, Any]] = [_global_optimizer_pre_hooks, _global_optimizer_post_hooks]
-    if not any(tables):
+    """Step `base` without the global step hooks, which already run around the outer step."""
+    module = sys.modules[Optimizer.__module__]
+    hook_dicts = [private(module, f"_global_optimizer_{when}_hooks") for when in ("pre", "post")]
+    if not any(hook_dicts):
         base.step()
         return
-    kept = [dict(table) for table in tables]
+    copies = [dict(hooks) for hooks in hook_dicts]
     try:
-        for table in tables:
-            table.clear()
+        for hooks in hook_dicts:
+            hooks.clear()
         base.step()
     finally:
-        for table, hooks in zip(tables, kept, strict=True):
-            table.update(hooks)
+        for hooks, copy in zip(hook_dicts, copies, strict=True):
+            hooks.update(copy)
 
 
 def checkpoint_hooks(optimizer: Optimizer) -> dict[str, Any]:
-    """The attributes that hold its hooks for saving and loading."""
-    endings = ("_state_dict_pre_hooks", "_state_dict_post_hooks")
-    return {name: hooks for name, hooks in vars(optimizer).items() if name.endswith(endings)}
+    """The attributes that hold the optimizer's hooks for saving and loading, if it has them."""
+    found = {}
+    for kind in (
+        "state_dict_pre",
+        "state_dict_post",
+        "load_state_dict_pre",
+        "load_state_dict_post",
+    ):
+        name = f"_optimizer_{kind}_hooks"
+        require_use(getattr(Optimizer, f"register_{kind}_hook").__code__, name)
+        if name in vars(optimizer):
+            found[name] = vars(optimizer)[name]
+    return found
 
 
 def refuse_private_training(params: list[torch.Tensor]) -> None:
-    """Opacus marks the parameters whose per-sample gradients it clips."""
+    """Raise under Opacus, which marks the parameters whose per-sample gradients it clips."""
     if any(hasattr(param, "grad_sample") for param in params):
         raise ValueError(
             "constraints cannot be used with Opacus: their values and prices would be computed "

@@ -17,7 +17,13 @@ _NOTHING = np.zeros(0)
 
 
 class Ranks:
-    """Args: the process group, the device of the weights, and under FSDP2 their mesh."""
+    """The collectives of one process group. Every rank must make the same calls in the same order.
+
+    Args:
+        group: The process group, or None for the default one.
+        device: The device of the weights.
+        mesh: Under FSDP2, the weights' device mesh, whose group is then used.
+    """
 
     def __init__(self, group: Any, device: torch.device, mesh: Any = None) -> None:
         self.sharded = mesh is not None
@@ -25,9 +31,10 @@ class Ranks:
         running = dist.is_available() and dist.is_initialized()
         self.count = dist.get_world_size(self.group) if running else 1
         self.device = device
-        if self.count > 1:  # offloaded weights lie on the CPU, which NCCL does not take
-            kinds = [pair.split(":")[0] for pair in dist.get_backend_config(self.group).split(",")]
-            self.device = device if device.type in kinds else torch.device(kinds[0])
+        if self.count > 1:  # Offloaded weights lie on the CPU, which NCCL does not take.
+            backends = dist.get_backend_config(self.group).split(",")  # Each is like "cuda:nccl".
+            types = [backend.split(":")[0] for backend in backends]
+            self.device = device if device.type in types else torch.device(types[0])
 
     def alone(self) -> "Ranks":
         """This rank, as if there were no others."""
@@ -36,8 +43,10 @@ class Ranks:
         return alone
 
     def sum_(self, tensor: Tensor) -> Tensor:
+        """Sum a tensor over the ranks, in place."""
         if self.count > 1:
-            dist.all_reduce(sent := tensor.to(self.device), group=self.group)
+            sent = tensor.to(self.device)
+            dist.all_reduce(sent, group=self.group)
             if sent is not tensor:
                 tensor.copy_(sent)
         return tensor
@@ -67,7 +76,11 @@ class Ranks:
 
 @dataclass
 class Meeting:
-    """On leaving the block, `numbers` is summed, and `agreed` says if every `claim` was equal."""
+    """The block that `Ranks.together` gives. Its one collective does three jobs.
+
+    It spreads any rank's error to all, replaces `numbers` by their sum over the ranks, and sets
+    `agreed` to whether all the ranks set the same `claim` inside the block.
+    """
 
     ranks: Ranks
     numbers: np.ndarray
@@ -79,14 +92,16 @@ class Meeting:
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         ranks = self.ranks
-        if ranks.count == 1 or not (error is None or isinstance(error, Exception)):
+        interrupted = error is not None and not isinstance(error, Exception)
+        if ranks.count == 1 or interrupted:
             return
+        # The claims are equal if each byte of their hashes has no variance over the ranks.
         digest = np.array(list(blake2b(repr(self.claim).encode(), digest_size=8).digest()))
         sums = ranks.sum(np.hstack([error is not None, digest, digest**2, self.numbers]))
         failures, total, squares, self.numbers = np.split(sums, [1, 9, 17])
-        self.agreed = bool((total**2 == ranks.count * squares).all())  # no variance
+        self.agreed = bool((total**2 == ranks.count * squares).all())
         if failures[0]:
             messages = ranks.gather("" if error is None else f"{kind.__name__}: {error}")
             if error is None:
-                rank, message = next(pair for pair in enumerate(messages) if pair[1])
-                raise ValueError(f"rank {rank} raised {message}")
+                rank = next(rank for rank, message in enumerate(messages) if message)
+                raise ValueError(f"rank {rank} raised {messages[rank]}")

@@ -1,4 +1,4 @@
-"""Calling a closure again at a trial point, without a trace."""
+"""Calling a closure again at a trial point, without side effects."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -9,28 +9,31 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
+from .private import private
 from .weights import Group
 
 T = TypeVar("T")
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """Outside any autocast."""
+    """A block in which autocast is off."""
     active = torch.is_autocast_enabled(device.type)
     return torch.autocast(device.type, enabled=False) if active else nullcontext()
 
 
 class Replay:
-    """Later calls draw the first call's random numbers, and their changes to buffers are undone.
+    """Makes a closure repeatable within one step.
 
-    They also run under the autocast that the step was called in.
+    Later calls draw the first call's random numbers, and their changes to buffers, such as batch
+    norm's, are undone. All calls run under the autocast that the step was called in.
     """
 
     def __init__(self, groups: list[Group]) -> None:
         self._groups = groups
-        self.device = device = next(param for group in groups for param in group["params"]).device
-        active = torch.is_autocast_enabled(device.type)
-        self.autocast = torch.get_autocast_dtype(device.type) if active else None
+        self.device = next(param for group in groups for param in group["params"]).device
+        active = torch.is_autocast_enabled(self.device.type)
+        self.autocast = torch.get_autocast_dtype(self.device.type) if active else None
+        # For each module that a later call has run, this has each buffer's name, tensor and copy.
         self._buffers: dict[nn.Module, list[tuple[str, Tensor, Tensor]]] = {}
 
     def first(self, closure: Callable[[], T]) -> tuple[T, Callable[[], T]]:
@@ -52,8 +55,8 @@ class Replay:
     def restore_buffers(self) -> None:
         for module, buffers in self._buffers.items():
             for name, buffer, saved in buffers:
-                buffer.data.copy_(saved)  # through .data, so that the user's graphs stay valid
-                module._buffers[name] = buffer
+                buffer.data.copy_(saved)  # Writing through `.data` keeps the user's graphs valid.
+                private(module, "_buffers")[name] = buffer  # The module may have replaced it.
 
     def _call(self, closure: Callable[[], T]) -> T:
         with torch.enable_grad():

@@ -14,19 +14,21 @@ def one_blas_thread() -> Iterator[None]:
 
     OpenBLAS has a pool of its own, whose threads spin for a while after each long product. On a
     CPU they then compete with torch's, and the next forward pass takes several times as long.
-    The controller's own `limit` does the same, but describes every library on each call.
+    `ThreadpoolController.limit` does the same, but is slower: it describes every library each time.
     """
-    wide = [(pool, count) for pool in _pools() if (count := pool.num_threads or 1) > 1]
+    counts = [(pool, pool.num_threads or 1) for pool in _pools()]
+    threaded = [(pool, count) for pool, count in counts if count > 1]
     try:
-        for pool, _ in wide:
+        for pool, _ in threaded:
             pool.set_num_threads(1)
         yield
     finally:
-        for pool, count in wide:
+        for pool, count in threaded:
             pool.set_num_threads(count)
 
 
 @cache
 def _pools() -> list[LibController]:
-    with warnings.catch_warnings(action="ignore"):  # about OpenMP libraries, which are left alone
+    # The controller warns about OpenMP libraries, which are left alone here.
+    with warnings.catch_warnings(action="ignore"):
         return list(ThreadpoolController().select(threading_layer="pthreads").lib_controllers)

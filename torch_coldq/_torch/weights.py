@@ -12,9 +12,12 @@ from torch.nn.parameter import is_lazy
 
 from .._core.arrays import LARGEST
 from ..domains import Domain, _Product
+from .private import private
 
 Group = dict[str, Any]
-Layout = list[list[int]]  # each trainable parameter's position and size, on this rank
+Layout = list[
+    list[int]
+]  # Each pair is a trainable parameter's position, and its size on this rank.
 
 
 class Block(NamedTuple):
@@ -26,14 +29,15 @@ class Block(NamedTuple):
 
 
 def is_trainable(param: Tensor) -> bool:
-    """A lazy module's parameter is, once its first forward pass has given it a shape."""
+    """Whether it requires grad and has a shape, which a lazy module's lacks until it is run."""
     return param.requires_grad and not is_lazy(param)
 
 
 class Weights:
-    """Trainers swap, freeze and add parameters at any time, so ask `still_fit` before each use.
+    """Reads and writes the trainable parameters as one vector, in float32 at least.
 
-    Under FSDP2 the vector is this rank's shard. It is never less precise than float32.
+    Trainers swap, freeze and add parameters at any time, so ask `still_fit` before each use. Under
+    FSDP2 the vector is this rank's shard.
     """
 
     def __init__(self, groups: list[Group]) -> None:
@@ -59,18 +63,21 @@ class Weights:
         self.dtypes = {param.dtype for param in self.params}
         self.dtype = torch.float64 if torch.float64 in self.dtypes else torch.float32
         self.device = self.params[0].device
-        self._scattered = any(param.device != self.device for param in self.params[1:])
+        self._several_devices = any(param.device != self.device for param in self.params[1:])
         self.mesh = getattr(self.params[0], "device_mesh", None)
         self._check()
-        self._groups, self._held = list(groups), [list(group["params"]) for group in groups]
         self._signature = _signature(groups)
+        # The signature has the ids of these objects. Holding them keeps the ids from being reused.
+        self._held = [(group, list(group["params"])) for group in groups]
 
     def still_fit(self, groups: list[Group]) -> bool:
+        """Whether the groups have the same trainable parameters as when this was made."""
         return self._signature == _signature(groups)
 
     def _check(self) -> None:
         if not all(dtype.is_floating_point for dtype in self.dtypes):
             raise TypeError("complex parameters are not supported: use torch.view_as_real")
+        # The first FSDP marks its parameters in one of these two ways.
         if hasattr(self.params[0], "_is_flat_param") or hasattr(self.params[0], "_fsdp_flattened"):
             raise ValueError("FullyShardedDataParallel is not supported: use fully_shard (FSDP2)")
         if not any(hasattr(param, "device_mesh") for param in self.params):
@@ -96,7 +103,7 @@ class Weights:
                 tensor = tensor.to_dense()
             elif self.mesh is not None:
                 tensor = local(tensor)
-            pieces.append((tensor.to(self.device) if self._scattered else tensor).flatten())
+            pieces.append((tensor.to(self.device) if self._several_devices else tensor).flatten())
         vector = torch.cat(pieces) if len(pieces) > 1 else pieces[0].clone()
         return vector if vector.dtype == self.dtype else vector.to(self.dtype)
 
@@ -115,7 +122,7 @@ class Weights:
         for param, piece in zip(self.params, self.split(vector), strict=True):
             target = param if self.mesh is None else local(param)
             target.copy_(piece.view_as(target))
-        torch.clear_autocast_cache()  # or the next forward pass would use the old weights
+        torch.clear_autocast_cache()  # Otherwise the next forward pass would use the old weights.
 
     def spread(self, numbers: list[float]) -> Tensor:
         """One number for each group as one for each weight, or as a scalar if all are equal."""
@@ -133,20 +140,23 @@ class Weights:
         if shared and default is not None:
             members = [param for block in shared for param in block.params]
             covered.append((default, slice(0, shared[-1].span.stop), members))
+        if not covered:
+            return None
         for domain, _, _ in covered:
             if self.mesh is not None and not isinstance(getattr(domain, "lower", None), float):
                 raise ValueError(
                     "with FSDP2 the domain must be a Box with numbers for bounds. "
                     "Give any other limit to observe(), as a Constraint"
                 )
-        like = torch.empty(0, dtype=self.dtype, device=self.device) if covered else self.params[0]
+        like = torch.empty(0, dtype=self.dtype, device=self.device)
         parts = [(span, domain._fit(params, like)) for domain, span, params in covered]
         if len(parts) == 1 and parts[0][0] == slice(0, self.size):
             return parts[0][1]
-        return _Product(parts) if parts else None
+        return _Product(parts)
 
     @contextmanager
     def gradients_replaced(self, gradients: Sequence[Tensor | None]) -> Iterator[None]:
+        """A block in which each parameter's `.grad` is the given one."""
         kept = [param.grad for param in self.params]
         try:
             for param, gradient in zip(self.params, gradients, strict=True):
@@ -160,26 +170,32 @@ class Weights:
         """`.grad` + `vector`, for each parameter. One that neither reaches stays None."""
         sums: list[Tensor | None] = []
         for param, piece in zip(self.params, self.split(vector), strict=True):
-            if (gradient := param.grad) is None and self.mesh is None and not piece.any():
+            gradient = param.grad
+            if gradient is None and self.mesh is None and not piece.any():
                 sums.append(None)
             elif gradient is not None and gradient.is_sparse:
-                sums.append(
-                    gradient + piece.view_as(param).to(param).to_sparse(gradient.sparse_dim())
-                )
+                sparse = piece.view_as(param).to(param).to_sparse(gradient.sparse_dim())
+                sums.append(gradient + sparse)
             else:
-                sums.append(
-                    total := torch.zeros_like(param) if gradient is None else gradient.clone()
-                )
-                local(total).add_(piece.view_as(local(total)).to(local(total).device))
+                total = torch.zeros_like(param) if gradient is None else gradient.clone()
+                shard = local(total)
+                shard.add_(piece.view_as(shard).to(shard.device))
+                sums.append(total)
         return sums
 
     def norms(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """The norm of each tensor that is not None. It is rough, and only for finding overflow."""
-        present = [t._values() if t.is_sparse else local(t) for t in tensors if t is not None]
+        present = [
+            private(tensor, "_values")() if tensor.is_sparse else local(tensor)
+            for tensor in tensors
+            if tensor is not None
+        ]
         if not present:
             return torch.zeros(0, device=self.device)
-        norms = torch._foreach_norm(present, dtype=self.dtype)
-        return torch.stack([norm.to(self.device) for norm in norms] if self._scattered else norms)
+        norms = private(torch, "_foreach_norm")(present, dtype=self.dtype)
+        if self._several_devices:
+            norms = [norm.to(self.device) for norm in norms]
+        return torch.stack(norms)
 
     def gradient_norms(self) -> Tensor:
         return self.norms([param.grad for param in self.params])
@@ -202,7 +218,7 @@ class Weights:
 
 
 def _signature(groups: list[Group]) -> list[Any]:
-    """All that `Weights` depends on. It holds on to these objects, so their ids stay theirs."""
+    """All that a `Weights` depends on, in a form that is quick to compare."""
     return [
         (
             id(group),
@@ -218,20 +234,22 @@ def not_finite(what: str) -> ValueError:
 
 
 def scale_(tensors: Sequence[Tensor], factors: list[float]) -> None:
-    torch._foreach_mul_(list(tensors), factors)
+    """Multiply each tensor by its factor, in place."""
+    private(torch, "_foreach_mul_")(list(tensors), factors)
 
 
 def local(tensor: Tensor) -> Tensor:
-    """This rank's part of a tensor."""
-    return getattr(tensor, "_local_tensor", tensor)
+    """This rank's shard of a DTensor, or any other tensor as it is."""
+    return private(tensor, "_local_tensor") if hasattr(tensor, "device_mesh") else tensor
 
 
-def local_indices(param: Tensor, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where these flat indices of a parameter lie on this rank, and which of them it holds."""
+def local_indices(param: Any, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where these flat indices of a parameter lie in this rank's shard, and which it holds."""
     if not hasattr(param, "device_mesh"):
         return indices, np.ones(len(indices), dtype=bool)
-    mesh, axis, shape = param.device_mesh, param.placements[0].dim, local(param).shape  # type: ignore[attr-defined]
+    mesh, axis, shape = param.device_mesh, param.placements[0].dim, local(param).shape
     places = np.array(np.unravel_index(indices, param.shape))
     places[axis] -= mesh.get_local_rank() * math.ceil(param.shape[axis] / mesh.size())
     held = (places[axis] >= 0) & (places[axis] < shape[axis])
+    # An index that another rank holds becomes 0, even in a shard that is empty.
     return np.ravel_multi_index(tuple(places * held), np.maximum(shape, 1).tolist()), held
