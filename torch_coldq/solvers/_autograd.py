@@ -1,13 +1,9 @@
 """The default solver."""
 
-from dataclasses import replace
-
-import torch
 from torch import Tensor
 
 from .._core.checks import check_count, check_number
-from ._batch import Duals, unfold
-from ._batch_newton import maximise
+from ._batch_newton import solve_batch
 from ._curved import solve_curved
 from ._dual import UNFINISHED, solve_linear
 from ._problem import Problem, Problems, Solution, Solver
@@ -50,14 +46,5 @@ class AutogradSolver(Solver):
         )
 
     def _differentiate(self, problems: Problems) -> tuple[Tensor, dict[int, str]]:
-        duals = Duals.of(problems)
-        with torch.inference_mode():  # The copy keeps what it caches out of the graph.
-            multipliers, doubtful = maximise(replace(duals))
-        multipliers = multipliers.clone()
-        tensors = duals.rows, duals.target, duals.offsets, duals.caps
-        if any(tensor.requires_grad for tensor in tensors):
-            points = duals.differentiable_point(multipliers)
-        else:
-            points = duals.point(multipliers)
-        places = unfold(doubtful[..., None], problems).flatten().nonzero()[:, 0].tolist()
-        return unfold(points, problems).to(problems.origin.dtype), dict.fromkeys(places, UNFINISHED)
+        points, unsolved = solve_batch(problems)
+        return points, dict.fromkeys(unsolved, UNFINISHED)

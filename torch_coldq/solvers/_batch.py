@@ -1,35 +1,26 @@
 """A batch of P_t with linear constraints, as duals in torch, on the tensors' own device.
 
-As for one problem, the answer is x(μ) = project(z − Jᵀμ) at the μ that maximises a concave dual,
-whose gradient is g(x(μ)). Here J's rows have unit length, and μ = W λ takes in the step size. So g
-and μ are distances, whatever the problem's own units.
+This is the dual that `_problem` derives, rescaled: J's rows have unit length, and the multipliers
+μ = W λ take in the step size. So x(μ) = project(z − Jᵀμ), and both g and μ are distances, whatever
+the problem's own units.
 
-Tensors have shape (G, M, ...): there are G Jacobians, and M problems share each of them.
+Tensors have shape (G, M, ...): there are G groups of M problems, and a group shares one Jacobian.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._core.arrays import widest
 from ..domains import Domain, _nearest
-from ._problem import Problems
+from ._problem import Iterate, Problems
 
 _CHUNK = 1 << 18  # Hessians are formed a few rows at a time, from about this many products.
 
-
-class Iterate(NamedTuple):
-    multipliers: Tensor
-    unprojected: Tensor
-    point: Tensor
-    values: Tensor
-
-
-# The projection's derivative, diag(D) − Σ uuᵀ, as D and the list of u.
+# The projection's derivative is diag(D) − Σ uuᵀ. This holds D and the list of u.
 Tangent = tuple[Tensor, list[Tensor]]
 
 
@@ -39,43 +30,35 @@ class Duals:
 
     rows: Tensor  # This alone has shape (G, N, p).
     origin: Tensor
-    target: Tensor  # This is z, the point after the plain gradient step.
+    z: Tensor  # This is the point after the plain gradient step.
     offsets: Tensor
     caps: Tensor
     domain: Domain | None
 
     @staticmethod
     def of(problems: Problems) -> "Duals":
-        """In the device's widest type, and with the graphs of the problems' tensors."""
+        """The problems' duals, in the device's widest dtype. They keep the tensors' graphs."""
         dtype = widest(problems.origin.device)
-        origin, step, metric, values, queues = (
-            fold(tensor.to(dtype), problems)
-            for tensor in (
-                problems.origin,
-                problems.step,
-                problems.metric,
-                problems.values,
-                problems.queues,
-            )
-        )
+        given = problems.origin, problems.step, problems.metric, problems.values, problems.queues
+        origin, step, metric, values, queues = (fold(part.to(dtype), problems) for part in given)
         rows = problems.jacobian.to(dtype).reshape(-1, *problems.jacobian.shape[-2:])
         lengths = rows.detach().norm(dim=2)[:, None]
         lengths = lengths.where(lengths > 0, 1)
         return Duals(
             rows=rows / lengths.mT,
             origin=origin,
-            target=origin + step,
+            z=origin + step,
             offsets=values / lengths,
             caps=queues * metric * lengths,
             domain=problems.domain and problems.domain._fit([origin[0, 0]], origin),
         )
 
-    def part(self, jacobians: Tensor, sharers: Tensor) -> "Duals":
+    def part(self, groups: Tensor, members: Tensor) -> "Duals":
         """The problems at these indices along G and along M."""
-        tensors = self.origin, self.target, self.offsets, self.caps
-        origin, target, offsets, caps = (select(tensor, jacobians, sharers) for tensor in tensors)
-        rows = self.rows if len(jacobians) == len(self.rows) else self.rows[jacobians]
-        return Duals(rows, origin, target, offsets, caps, self.domain)
+        tensors = self.origin, self.z, self.offsets, self.caps
+        origin, z, offsets, caps = (select(tensor, groups, members) for tensor in tensors)
+        rows = self.rows if len(groups) == len(self.rows) else self.rows[groups]
+        return Duals(rows, origin, z, offsets, caps, self.domain)
 
     @cached_property
     def eps(self) -> float:
@@ -91,17 +74,18 @@ class Duals:
 
     @cached_property
     def _magnitudes(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The parts of `term_sizes` that do not depend on the multipliers."""
         fixed = self.offsets.abs() + self.origin.norm(dim=2, keepdim=True)
-        return self.rows.abs(), self.target.abs(), fixed
+        return self.rows.abs(), self.z.abs(), fixed
 
     def project(self, y: Tensor) -> Tensor:
         return _nearest(self.domain, y, self._one)
 
     def point(self, multipliers: Tensor) -> Tensor:
-        return self.project(self.target - multipliers.bmm(self.rows))
+        return self.project(self.z - multipliers.bmm(self.rows))
 
     def at(self, multipliers: Tensor) -> Iterate:
-        y = self.target - multipliers.bmm(self.rows)
+        y = self.z - multipliers.bmm(self.rows)
         x = self.project(y)
         return Iterate(multipliers, y, x, self.offsets + (x - self.origin).bmm(self.rows.mT))
 
@@ -114,7 +98,8 @@ class Duals:
         """Minus each dual's Hessian. A shared Jacobian is never formed whole for each problem."""
         if self.domain is None:
             return self._gram
-        (diagonal, normals), blocks = tangent, []
+        diagonal, normals = tangent
+        blocks = []
         for some in self.rows.split(max(_CHUNK // diagonal.numel(), 1), 1):
             products = (diagonal[:, :, None] * some[:, None]).flatten(1, 2).bmm(self.rows.mT)
             blocks.append(products.unflatten(1, (diagonal.shape[1], -1)))
@@ -129,38 +114,40 @@ class Duals:
 
         Rounding errors are in proportion to them. Coordinates that the domain pins add nothing.
         """
-        rows, target, fixed = self._magnitudes
-        terms = tangent[0] * (target + now.multipliers.bmm(rows))
+        rows, z, fixed = self._magnitudes
+        diagonal, _ = tangent
+        terms = diagonal * (z + now.multipliers.bmm(rows))
         return fixed + now.point.norm(dim=2, keepdim=True), terms.norm(dim=2, keepdim=True)
 
     def differentiable_point(self, solved: Tensor) -> Tensor:
         """x(μ) at the optimal μ, with its derivatives by the implicit function theorem.
 
         A multiplier at its cap follows the cap. One between its bounds moves so that its g stays 0,
-        which one more Newton step expresses.
+        which one more Newton step expresses. That step starts from g − g.detach(), so it has the
+        right derivative and a length of exactly 0.
         """
         caps = self.caps.detach()
         with torch.no_grad():
             now = self.at(solved)
             free = (solved > 0) & (solved < caps)
-            full = (solved == caps) & ((caps > 0) | (now.values > 0))
+            at_cap = (solved == caps) & ((caps > 0) | (now.values > 0))
             inverse = _pseudo_inverse(restricted(self.curvature(self.tangent(now)), free))
-        multipliers = self.caps.where(full, solved)
+        multipliers = self.caps.where(at_cap, solved)
         values = self.at(multipliers).values
         change = (inverse * (values - values.detach())[:, :, None]).sum(3)
         return self.point(multipliers + change)
 
 
 def restricted(matrices: Tensor, free: Tensor) -> Tensor:
-    """With zeros in the rows and columns that are not free."""
+    """The matrices, with zeros in the rows and columns that are not free."""
     return matrices * (free[..., None] & free[..., None, :])
 
 
 def _pseudo_inverse(matrices: Tensor) -> Tensor:
-    """For symmetric matrices with entries of about 1 or less. `pinv` is slow, and waits for a GPU.
+    """The pseudo-inverses of symmetric matrices whose entries are about 1 or less.
 
-    With a small ridge r, (H + r)⁻¹ H (H + r)⁻¹ ignores H's null space. One Newton–Schulz step then
-    removes the bias that the ridge leaves in the rest.
+    Torch's `pinv` is slow, and waits for a GPU. With a small ridge r, (H + r)⁻¹ H (H + r)⁻¹ ignores
+    H's null space. One Newton–Schulz step then removes the bias that the ridge leaves in the rest.
     """
     ridged = matrices.clone()
     ridged.diagonal(dim1=-2, dim2=-1).add_(torch.finfo(matrices.dtype).eps ** (2 / 3))
@@ -169,19 +156,19 @@ def _pseudo_inverse(matrices: Tensor) -> Tensor:
     return 2 * inverse - inverse @ matrices @ inverse
 
 
-def select(tensor: Tensor, jacobians: Tensor, sharers: Tensor) -> Tensor:
+def select(tensor: Tensor, groups: Tensor, members: Tensor) -> Tensor:
     """The problems at these indices along G and along M."""
-    return tensor[jacobians[:, None], sharers]
+    return tensor[groups[:, None], members]
 
 
 def fold(tensor: Tensor, problems: Problems) -> Tensor:
-    """From the batch's own dimensions, or any that broadcast to them, to (G, M)."""
+    """Reshape from the batch's own dimensions, or any that broadcast to them, to (G, M)."""
     ordered = tensor.expand(*problems.shape, -1).permute(*_order(problems), -1)
     return ordered.reshape(math.prod(problems.jacobian.shape[:-2]), -1, tensor.shape[-1])
 
 
 def unfold(tensor: Tensor, problems: Problems) -> Tensor:
-    """From (G, M) back to the batch's own dimensions."""
+    """Reshape from (G, M) back to the batch's own dimensions."""
     order = _order(problems)
     ordered = tensor.reshape(*(problems.shape[dim] for dim in order), tensor.shape[-1])
     return ordered.movedim(tuple(range(len(order))), tuple(order)).contiguous()

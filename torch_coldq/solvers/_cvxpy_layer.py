@@ -1,7 +1,7 @@
 """The solver built on cvxpylayers."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core.arrays import to_host
 from .._core.checks import check_count, check_number
-from ._cvxpy_scaling import Scaled, double
+from ._cvxpy_scaling import Scaled, to_cpu_double
 from ._problem import Problem, Problems, Solution, Solver
 
 _CLARABEL = {
@@ -19,6 +19,17 @@ _CLARABEL = {
     "tol_feas": 1e-13,
 }
 _FOR_DERIVATIVES = ("mode", "n_jobs_backward", "derivative_kwargs")
+_MOST_PROGRAMS = 16  # A solver keeps this many compiled programs, and then drops the oldest.
+_FAILED = 0.1  # A lone problem with a residual this large raises an error, and not just a warning.
+
+
+class _Answer(NamedTuple):
+    """The layer's answer to one problem, after it has been checked."""
+
+    point: Tensor  # It has the layer's graph.
+    multipliers: Tensor  # There is one for each of `Scaled`'s rows, with that row's sign.
+    values: Tensor
+    shortfall: str
 
 
 class CvxpyLayerSolver(Solver):
@@ -71,7 +82,7 @@ class CvxpyLayerSolver(Solver):
         self._programs: dict[Any, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_programs": {}}  # a compiled layer cannot be copied
+        return self.__dict__ | {"_programs": {}}  # A compiled layer cannot be copied.
 
     def _check_size(self, size: int) -> None:
         if size > self.max_variables:
@@ -82,48 +93,50 @@ class CvxpyLayerSolver(Solver):
 
     def _solve(self, problem: Problem) -> Solution:
         self._check_size(len(problem.origin))
-        values, queues = torch.from_numpy(problem.values), torch.from_numpy(problem.queues)
-        scaled = Scaled(problem, values, problem.jacobian.dense(), queues)
-        return self._run([scaled], torch.Size())[0]
+        scaled = Scaled(
+            origin=problem.origin,
+            step=problem.step,
+            metric=problem.metric,
+            values=torch.from_numpy(problem.values),
+            jacobian=problem.jacobian.dense(),
+            queues=torch.from_numpy(problem.queues),
+            limits=problem.limits,
+            domain=problem.domain,
+        )
+        (answer,) = self._run([scaled], torch.Size(), problem.solved)
+        multipliers = np.bincount(scaled.entries, to_host(answer.multipliers), len(problem.values))
+        point = answer.point.to(problem.origin)
+        return Solution(point, multipliers, to_host(answer.values), answer.shortfall)
 
     def _differentiate(self, problems: Problems) -> tuple[Tensor, dict[int, str]]:
         self._check_size(problems.origin.shape[-1])
-        solutions = self._run(Scaled.each(problems), problems.shape)
-        points = torch.stack([cast(Tensor, solution.point) for solution in solutions])
-        shortfalls = {n: found.shortfall for n, found in enumerate(solutions) if found.shortfall}
-        points = points.view(*problems.shape, -1).to(problems.origin.dtype)  # MPS has no float64.
-        return points.to(problems.origin.device), shortfalls
+        answers = self._run(_scale_each(problems), problems.shape, solved=None)
+        shortfalls = {n: answer.shortfall for n, answer in enumerate(answers) if answer.shortfall}
+        points = torch.stack([answer.point for answer in answers]).view(*problems.shape, -1)
+        # The dtype changes before the device, since MPS has no float64.
+        return points.to(problems.origin.dtype).to(problems.origin.device), shortfalls
 
-    def _run(self, batch: list[Scaled], shape: torch.Size) -> list[Solution]:
-        """One call of the layer solves all the problems. A lone one has an empty `shape`."""
-        given = [_for_each(double(tensor), shape) for tensor in (self.data() if self.data else [])]
-        data = [[column[n] for column in given] for n in range(len(batch))]
-        first, problem = batch[0], batch[0].problem
-        places = (
-            np.arange(len(problem.values))
-            if problem.solved is None
-            else problem.solved.nonzero()[0]
-        )
-        program = self._program(problem, first.sides, places[first.entries], data[0])
-        rows = [self._inputs(program, *pair) for pair in zip(batch, data, strict=True)]
-        inputs = [torch.stack(column) for column in zip(*rows, strict=True)]
+    def _run(
+        self, batch: list[Scaled], shape: torch.Size, solved: np.ndarray | None
+    ) -> list[_Answer]:
+        """Solve all the problems in one call of the layer. A lone problem has an empty `shape`."""
+        tensors = self.data() if self.data else []
+        parts = [_for_each(to_cpu_double(tensor), shape) for tensor in tensors]
+        data = [[part[n] for part in parts] for n in range(len(batch))]
+        program = self._program(batch[0], data[0], solved)
+        each = [program.inputs(*pair, solved) for pair in zip(batch, data, strict=True)]
+        inputs = [torch.stack(column) for column in zip(*each, strict=True)]
         settings = dict(self.solver_args)
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
-            settings.setdefault("mode", "dense")  # the default, LSQR, is inexact
-        else:  # diffcp would hand these to the cone solver
+            settings.setdefault("mode", "dense")  # The default mode, LSQR, is inexact.
+        else:  # With no derivative to take, diffcp would hand these to the cone solver.
             settings = {k: v for k, v in settings.items() if k not in _FOR_DERIVATIVES}
         with torch.device("cpu"):  # The layer makes float64 tensors on the default device.
             points, duals = program.layer(*inputs, solver_args=settings)
-        answers = zip(batch, data, points, duals, strict=True)
-        return [self._checked(program, *answer, alone=not shape) for answer in answers]
-
-    def _inputs(self, program: Any, scaled: Scaled, data: list[Tensor]) -> list[Tensor]:
-        """One problem's values for the program's parameters."""
-        inputs, unit, problem = [scaled.z, scaled.radius, scaled.price], scaled.unit, scaled.problem
-        if self.constraints is None:
-            return [*inputs, scaled.at_z / unit, scaled.rows * scaled.radius / unit[:, None]]
-        _check_agreement(_written(program, problem, double(problem.origin), data), problem.values)
-        return [*inputs, -scaled.signs * scaled.limits, unit, *data]
+        return [
+            self._checked(program, *found, solved, alone=not shape)
+            for found in zip(batch, data, points, duals, strict=True)
+        ]
 
     def _checked(
         self,
@@ -132,50 +145,72 @@ class CvxpyLayerSolver(Solver):
         data: list[Tensor],
         x: Tensor,
         duals: Tensor,
+        solved: np.ndarray | None,
         alone: bool,
-    ) -> Solution:
-        """diffcp passes on whatever Clarabel ended with, so its answer is checked here.
+    ) -> _Answer:
+        """Check and refine one answer, since diffcp passes on whatever Clarabel ended with.
 
         A failure raises only if the problem is alone, since a batch's other answers are still good.
         """
-        problem = scaled.problem
         with torch.no_grad():
-            point = scaled.nearest(x.nan_to_num())
-            if self.constraints is None:
-                reached = scaled.values + scaled.jacobian @ (point - double(problem.origin))
+            point = scaled.project(x.nan_to_num())
+            if program.is_linear:
+                values = scaled.values + scaled.jacobian @ (point - to_cpu_double(scaled.origin))
             else:
-                duals = duals * scaled.unit
-                reached = torch.from_numpy(_written(program, problem, point, data))
-            balanced = scaled.balance(duals, scaled.excess(reached))
-            if self.constraints is None and balanced.isfinite().all():
-                point = point if (polished := scaled.polish(balanced)) is None else polished
-            residual = float(torch.cat([duals - balanced, (x - point) / scaled.radius]).abs().max())
-            multipliers = to_host(scaled.signs * balanced * scaled.worth)
-        if alone and not residual < max(0.1, self.tolerance):
+                duals = duals * scaled.unit  # Written constraints reach the solver unscaled.
+                values = torch.from_numpy(program.evaluate(point, data, solved))
+            improved = scaled.ascend(duals, scaled.excess(values))
+            if program.is_linear and improved.isfinite().all():
+                polished = scaled.polish(improved)
+                point = point if polished is None else polished
+            # An optimal answer would have needed no change to its dual values or its point.
+            changes = torch.cat([duals - improved, (x - point) / scaled.radius])
+            residual = float(changes.abs().max())
+        if alone and not residual < max(_FAILED, self.tolerance):
             raise RuntimeError(
                 f"the CVXPY solve of P_t failed (residual {residual:.2g}), so nothing was changed. "
                 "Check solver_args, or use AutogradSolver"
             )
-        return Solution(
-            (point.detach() + (x - x.detach())).to(problem.origin),
-            np.bincount(scaled.entries, multipliers, len(problem.values)),
-            to_host(reached),
-            "" if residual <= self.tolerance else f"CVXPY's residual is {residual:.2g}",
+        return _Answer(
+            point=point.detach() + (x - x.detach()),  # The refined point gets x's derivatives.
+            multipliers=scaled.signs * improved * scaled.dual_unit,
+            values=values,
+            shortfall="" if residual <= self.tolerance else f"CVXPY's residual is {residual:.2g}",
         )
 
-    def _program(
-        self, problem: Problem, sides: np.ndarray, entries: np.ndarray, data: list[Tensor]
-    ) -> Any:
-        from ._cvxpy_program import Program, describe
+    def _program(self, scaled: Scaled, data: list[Tensor], solved: np.ndarray | None) -> Any:
+        """The compiled program for problems of this form."""
+        from ._cvxpy_program import Program, describe  # This is the first import of CVXPY.
 
-        size, shapes = len(problem.origin), tuple(tuple(tensor.shape) for tensor in data)
-        domain = describe(problem.domain, size)
+        # Written constraints are numbered among all the step's entries, priced ones included.
+        entries = scaled.entries if solved is None else solved.nonzero()[0][scaled.entries]
+        size, sides = len(scaled.origin), scaled.sides
+        shapes = tuple(tuple(tensor.shape) for tensor in data)
+        domain = describe(scaled.domain, size)
         key = (size, sides.tobytes(), entries.tobytes(), domain, shapes)
         if key not in self._programs:
-            if len(self._programs) == 16:
+            if len(self._programs) == _MOST_PROGRAMS:
                 del self._programs[next(iter(self._programs))]
             self._programs[key] = Program(size, sides, entries, domain, self.constraints, shapes)
         return self._programs[key]
+
+
+def _scale_each(problems: Problems) -> list[Scaled]:
+    """Each problem of a batch, in its flattened order."""
+
+    def each(tensor: Tensor, own_dims: int = 1) -> tuple[Tensor, ...]:
+        own = tensor.shape[-own_dims:]
+        return to_cpu_double(tensor).expand(problems.shape + own).reshape(-1, *own).unbind()
+
+    vectors = problems.origin, problems.step, problems.metric, problems.values, problems.queues
+    columns = [*map(each, vectors), each(problems.jacobian, 2)]
+    limits = np.repeat([[-np.inf], [0.0]], problems.values.shape[-1], axis=1)  # They say g ≤ 0.
+    first_origin = columns[0][0]
+    domain = problems.domain and problems.domain._fit([first_origin], first_origin)
+    return [
+        Scaled(origin, step, metric[0], values, jacobian, queues.expand(2, -1), limits, domain)
+        for origin, step, metric, values, queues, jacobian in zip(*columns, strict=True)
+    ]
 
 
 def _for_each(tensor: Tensor, shape: torch.Size) -> Sequence[Tensor]:
@@ -183,18 +218,3 @@ def _for_each(tensor: Tensor, shape: torch.Size) -> Sequence[Tensor]:
     if tensor.shape[: len(shape)] == shape:
         return tensor.reshape(shape.numel(), *tensor.shape[len(shape) :]).unbind()
     return [tensor] * shape.numel()
-
-
-def _written(program: Any, problem: Problem, point: Tensor, data: list[Tensor]) -> np.ndarray:
-    """The values at a point of the CVXPY constraints that the problem has."""
-    found, solved = program.evaluate(point, data), problem.solved
-    return found[solved] if solved is not None and len(solved) == len(found) else found
-
-
-def _check_agreement(written: np.ndarray, given: np.ndarray) -> None:
-    if written.shape != given.shape or not np.allclose(written, given, rtol=1e-2, atol=1e-3):
-        raise ValueError(
-            f"the CVXPY constraints give {written} at the current point, but the step was given "
-            f"{given}. Both must describe the same values, in the same order. In a batch, data "
-            "is split among the problems just where it begins with the batch's shape"
-        )

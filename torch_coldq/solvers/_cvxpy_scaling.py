@@ -1,104 +1,101 @@
-"""P_t with one row for each limit, in units where a conic solver sees numbers near 1."""
+"""One P_t with a row for each limit, in units where a conic solver sees numbers near 1."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.arrays import SIGNS, to_device, to_host
-from ..domains import _nearest
-from ._dual import response
+from .._core.arrays import SIGNS, to_device
+from ..domains import Domain, _nearest
 from ._jacobian import Jacobian
-from ._problem import Problem, Problems
+from ._primal import curvature
 
 
-def double(tensor: Tensor) -> Tensor:
-    return torch.as_tensor(tensor, device="cpu").double()  # in two steps, as MPS has no float64
+def to_cpu_double(tensor: Tensor) -> Tensor:
+    return torch.as_tensor(tensor, device="cpu").double()  # It moves first, as MPS has no float64.
 
 
 class Scaled:
-    """x = z + radius · u, and each limit's g = sign · (value − limit) counts in its own `unit`.
+    """P_t in the variables u, where x = z + radius · u.
 
-    Everything keeps its graph but the units, on which the answer does not depend.
+    Each finite limit has a row, g = sign · (value − limit), which is measured in its own `unit`.
+    Everything keeps its graph but the scales, on which the answer does not depend.
+
+    The arguments mean what `Problem`'s fields do. Projections are made in `origin`'s own dtype and
+    on its device, and the rest is in float64 on the CPU.
     """
 
-    def __init__(self, problem: Problem, values: Tensor, jacobian: Tensor, queues: Tensor) -> None:
-        self.problem, self.values, self.jacobian = problem, double(values), double(jacobian)
-        self.sides, self.entries = np.nonzero(np.isfinite(problem.limits))
+    def __init__(
+        self,
+        origin: Tensor,
+        step: Tensor,
+        metric: Tensor,
+        values: Tensor,
+        jacobian: Tensor,
+        queues: Tensor,
+        limits: np.ndarray,
+        domain: Domain | None,
+    ) -> None:
+        self.origin, self.metric, self.domain = origin, metric, domain
+        self.values, self.jacobian = to_cpu_double(values), to_cpu_double(jacobian)
+        self.sides, self.entries = np.nonzero(np.isfinite(limits))
         self.signs = torch.from_numpy(SIGNS[self.sides, 0])
-        self.limits = torch.from_numpy(problem.limits[self.sides, self.entries])
-        step, queues = double(problem.step), double(queues)[self.sides, self.entries]
-        self.z = double(problem.origin) + step
+        self.limits = torch.from_numpy(limits[self.sides, self.entries])
+        step = to_cpu_double(step)
+        queues = to_cpu_double(queues)[self.sides, self.entries]
+        self.z = to_cpu_double(origin) + step
         self.rows = self.signs[:, None] * self.jacobian[self.entries]
-        self.at_z = self.excess(self.values) + self.rows @ step
-        root = double(problem.metric).expand_as(step).clamp(min=1e-30).sqrt()
+        self.excess_at_z = self.excess(self.values) + self.rows @ step
+        root = to_cpu_double(metric).expand_as(step).clamp(min=1e-30).sqrt()
         with torch.no_grad():
-            # The correction's likely length, and how far each g changes over it.
-            reach = (self.rows * root).norm(dim=1)
-            reach = torch.where(reach > 0, reach, root.max())
-            needed = torch.minimum(self.at_z / reach, queues * reach).max()
-            outside = (self.nearest(self.z) - self.z) / root
+            # Estimate the length of x − z in the metric, from the limits, the step and the domain.
+            norms = (self.rows * root).norm(dim=1)
+            norms = torch.where(norms > 0, norms, root.max())
+            needed = torch.minimum(self.excess_at_z / norms, queues * norms).max()
+            outside = (self.project(self.z) - self.z) / root
             length = float(max(needed, (step / root).norm(), outside.norm())) or 1.0
-        self.radius, self.unit = root * length, reach * length
-        self.worth = length / reach  # λ, for a dual value of 1
-        self.price = queues / self.worth
-
-    @staticmethod
-    def each(problems: Problems) -> list["Scaled"]:
-        """One for each problem of a batch, in its flattened order."""
-
-        def listed(tensor: Tensor, own: int = 1) -> tuple[Tensor, ...]:
-            tail = tensor.shape[-own:]
-            return double(tensor).expand(problems.shape + tail).reshape(-1, *tail).unbind()
-
-        vectors = problems.origin, problems.step, problems.metric, problems.values, problems.queues
-        columns = [*map(listed, vectors), listed(problems.jacobian, 2)]
-        first, zeros, scaled = columns[0][0], np.zeros(problems.values.shape[-1]), []
-        domain = problems.domain and problems.domain._fit([first], first)
-        for origin, step, metric, values, queues, jacobian in zip(*columns, strict=True):
-            problem = Problem(
-                origin=origin,
-                step=step,
-                metric=metric[0],
-                domain=domain,
-                values=to_host(values),
-                jacobian=Jacobian([jacobian]),
-                limits=np.stack([zeros - np.inf, zeros]),
-                queues=np.stack([zeros, to_host(queues)]),
-                guess=zeros,
-            )
-            scaled.append(Scaled(problem, values, jacobian, queues.expand(2, -1)))
-        return scaled
+        self.radius = root * length
+        self.unit = norms * length
+        self.dual_unit = length / norms  # A dual value of 1 in the scaled problem is this λ.
+        self.caps = queues / self.dual_unit  # The queues bound the dual values by these.
 
     def excess(self, values: Tensor) -> Tensor:
+        """Each row's g, from the entries' values."""
         return self.signs * (values[self.entries] - self.limits)
 
-    def nearest(self, y: Tensor) -> Tensor:
-        problem = self.problem
-        return double(_nearest(problem.domain, y.to(problem.origin), problem.metric))
+    def project(self, y: Tensor) -> Tensor:
+        return to_cpu_double(_nearest(self.domain, y.to(self.origin), self.metric))
 
-    def balance(self, duals: Tensor, excess: Tensor) -> Tensor:
-        """`duals` again if they are optimal for this excess, and otherwise nearer to being so."""
-        return torch.minimum((duals + excess / self.unit).clamp(min=0), self.price)
+    def ascend(self, duals: Tensor, excess: Tensor) -> Tensor:
+        """One step of projected gradient ascent on the dual. Only the optimum stays in place."""
+        return torch.minimum((duals + excess / self.unit).clamp(min=0), self.caps)
 
     def polish(self, duals: Tensor) -> Tensor | None:
-        """The point after two Newton steps on balanced duals, if that is optimal to rounding error.
+        """The point after two Newton steps on the dual, if that is optimal to rounding error.
 
         An interior-point answer is good to about 1e-6, which is too rough for finite differences.
         """
-        problem, rows = self.problem, self.rows
-
-        def reached(duals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            y = self.z - double(problem.metric) * ((duals * self.worth) @ rows)
-            x = self.nearest(y)
-            return y, x, self.at_z + rows @ (x - self.z)
-
-        y, _, excess = reached(duals)
-        free, like = ((duals > 0) & (duals < self.price)).numpy(), problem.origin
-        inverse = response(
-            Jacobian([rows.to(like)]), problem.domain, y.to(like), problem.metric, free
-        )
+        y, x, excess = self._at(duals)
+        inverse = self._inverse_curvature(y, x, free=((duals > 0) & (duals < self.caps)).numpy())
         for _ in range(2):
-            duals = duals + to_device(inverse, excess) @ excess / self.worth
-            _, x, excess = reached(duals)
-        error = (duals - self.balance(duals, excess)).abs().max()
-        return x if error <= 100 * torch.finfo(like.dtype).eps * (1 + duals.max()) else None
+            duals = duals + to_device(inverse, excess) @ excess / self.dual_unit
+            _, x, excess = self._at(duals)
+        error = (duals - self.ascend(duals, excess)).abs().max()
+        return x if error <= 100 * torch.finfo(self.origin.dtype).eps * (1 + duals.max()) else None
+
+    def _at(self, duals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """z − W Jᵀλ, its projection x(λ), and each row's g there."""
+        y = self.z - to_cpu_double(self.metric) * ((duals * self.dual_unit) @ self.rows)
+        x = self.project(y)
+        return y, x, self.excess_at_z + self.rows @ (x - self.z)
+
+    def _inverse_curvature(self, y: Tensor, x: Tensor, free: np.ndarray) -> np.ndarray:
+        """The matrix that turns a small g into the change in the free λ that brings it to 0."""
+        like = self.origin
+        jacobian = Jacobian([self.rows.to(like)])
+        gram = curvature(jacobian, self.domain, y.to(like), x.to(like), self.metric)
+        # Scaling the rows to the same length lets pinv judge their rank.
+        free = free & (gram.diagonal() > 0)
+        scale = free / np.sqrt(np.where(free, gram.diagonal(), 1))
+        scales = np.outer(scale, scale)
+        cutoff = 100 * torch.finfo(like.dtype).eps
+        return scales * np.linalg.pinv(scales * gram, cutoff, hermitian=True)

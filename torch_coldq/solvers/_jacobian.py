@@ -9,23 +9,28 @@ from torch import Tensor
 
 from .._core.arrays import inner, to_device, to_host
 
-_CHUNK = 1 << 18  # entries of J that may be copied at once
+_CHUNK = 1 << 18  # About this many elements of J may be copied at once.
 
 
 @dataclass
 class Jacobian:
-    """J = mix @ (the blocks of rows, stacked), which is never formed."""
+    """J = mix @ (the blocks of rows, stacked), which is never formed.
+
+    Vectors as long as the weights are tensors, and those with a number for each entry are arrays.
+    """
 
     blocks: list[Tensor]
     mix: np.ndarray | None = None
-    over_shards: Callable[[Tensor], np.ndarray] | None = None  # sums the ranks' inner products
+    over_shards: Callable[[Tensor], np.ndarray] | None = (
+        None  # Under FSDP2, it sums over the ranks.
+    )
 
     def __post_init__(self) -> None:
         if len(self.blocks) > 1 and sum(block.numel() for block in self.blocks) <= _CHUNK:
             self.blocks = [torch.cat(self.blocks)]
 
     def is_small(self) -> bool:
-        """Whether all of it is here, and a copy on the host would cost little."""
+        """Whether this rank has all of J, and a copy on the host would cost little."""
         return self.over_shards is None and sum(b.numel() for b in self.blocks) <= _CHUNK
 
     def times(self, vector: Tensor) -> np.ndarray:
@@ -35,10 +40,10 @@ class Jacobian:
 
     def descend_(self, vector: Tensor, metric: Tensor, multipliers: np.ndarray) -> Tensor:
         """v ← v − W Jᵀλ, in place."""
-        weights = multipliers if self.mix is None else multipliers @ self.mix
+        factors = multipliers if self.mix is None else multipliers @ self.mix
         start = 0
         for block in self.blocks:
-            part = weights[start : start + block.shape[0]]
+            part = factors[start : start + block.shape[0]]
             start += len(part)
             if len(part) > 1:
                 vector.addcmul_(to_device(part, vector) @ block, metric, value=-1)
@@ -51,7 +56,7 @@ class Jacobian:
         gram = self._summed(lambda rows, part: inner(rows * part, rows), metric)
         if self.mix is not None:
             gram = self.mix @ gram @ self.mix.T
-            np.fill_diagonal(gram, np.abs(gram.diagonal()))  # nearly equal rows cancel
+            np.fill_diagonal(gram, np.abs(gram.diagonal()))  # Rounding can make it negative.
         return gram
 
     def squares(self, metric: Tensor) -> np.ndarray:
@@ -80,8 +85,8 @@ class Jacobian:
         if size <= width:
             return total(product(_stacked(self.blocks), vector))
         columns = zip(*(block.split(width, 1) for block in self.blocks), strict=True)
-        pieces = map(product, map(_stacked, columns), vector.expand(size).split(width))
-        return total(torch.stack(list(pieces)).sum(0))
+        spans = zip(columns, vector.expand(size).split(width), strict=True)
+        return total(torch.stack([product(_stacked(rows), part) for rows, part in spans]).sum(0))
 
     def dense(self) -> Tensor:
         rows = _stacked(self.blocks)

@@ -1,83 +1,74 @@
 """x(λ) = project(z − W Jᵀλ) and its derivative: all that Newton's method on the dual needs of x."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 from torch import Tensor
 
 from .._core.arrays import to_device, to_host
 from ..domains import Box, Domain
 from ._jacobian import Jacobian
-from ._problem import Problem
-
-
-class Trial(NamedTuple):
-    multipliers: np.ndarray
-    unprojected: Any
-    point: Any
-    values: np.ndarray
+from ._problem import Iterate, Problem
 
 
 class Primal:
-    """Any domain, on the parameters' device."""
+    """x(λ) for any domain, computed on the parameters' device."""
 
     def __init__(self, problem: Problem, domain: Domain) -> None:
-        self.problem, self.domain, self.z = problem, domain, problem.origin + problem.step
+        self.problem, self.domain = problem, domain
+        self.z = problem.origin + problem.step
 
-    def at(self, multipliers: np.ndarray) -> Trial:
+    def at(self, multipliers: np.ndarray) -> Iterate:
         p = self.problem
         y = p.jacobian.descend_(self.z.clone(), p.metric, multipliers)
         x = self.domain._project(y, p.metric)
-        return Trial(multipliers, y, x, p.values + p.jacobian.times(x - p.origin))
+        return Iterate(multipliers, y, x, p.values + p.jacobian.times(x - p.origin))
 
-    def curvature(self, trial: Trial) -> np.ndarray:
+    def curvature(self, now: Iterate) -> np.ndarray:
         p = self.problem
-        return curvature(p.jacobian, self.domain, trial.unprojected, trial.point, p.metric)
+        return curvature(p.jacobian, self.domain, now.unprojected, now.point, p.metric)
 
-    def sizes(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
+    def sizes(self, now: Iterate) -> tuple[np.ndarray, np.ndarray]:
         """The diagonal of J W Jᵀ, and for each row the norm of the terms that make up its value."""
         p = self.problem
-        return p.jacobian.squares(p.metric), p.jacobian.norms(self.z, trial.point, p.origin)
+        return p.jacobian.squares(p.metric), p.jacobian.norms(self.z, now.point, p.origin)
 
-    def tensor(self, trial: Trial) -> Tensor:
-        return trial.point
+    def point(self, now: Iterate) -> Tensor:
+        return now.point
 
 
-class SmallBox(Primal):
+class SmallBox:
     """The same for a small box, in NumPy, whose calls take a fraction of the time of torch's."""
 
     def __init__(self, problem: Problem, box: Box) -> None:
-        self.problem, self.rows = problem, to_host(problem.jacobian.dense())
-        self.origin, self.metric = to_host(problem.origin), to_host(problem.metric)
-        self.start, self.scaled = self.origin + to_host(problem.step), self.rows * self.metric
-        self.bounds = [to_host(b) if isinstance(b, Tensor) else b for b in (box.lower, box.upper)]
+        self.problem = problem
+        self.rows = to_host(problem.jacobian.dense())
+        self.origin = to_host(problem.origin)
+        self.scaled_rows = self.rows * to_host(problem.metric)
+        self.z = self.origin + to_host(problem.step)
+        self.lower = to_host(box.lower) if isinstance(box.lower, Tensor) else box.lower
+        self.upper = to_host(box.upper) if isinstance(box.upper, Tensor) else box.upper
 
-    def at(self, multipliers: np.ndarray) -> Trial:
-        y = self.start - multipliers.dot(self.scaled)
-        x = np.minimum(np.maximum(y, self.bounds[0]), self.bounds[1])
-        return Trial(multipliers, y, x, self.problem.values + self.rows.dot(x - self.origin))
+    def at(self, multipliers: np.ndarray) -> Iterate:
+        y = self.z - multipliers.dot(self.scaled_rows)
+        x = np.minimum(np.maximum(y, self.lower), self.upper)
+        return Iterate(multipliers, y, x, self.problem.values + self.rows.dot(x - self.origin))
 
-    def curvature(self, trial: Trial) -> np.ndarray:
-        free = (trial.point == trial.unprojected).nonzero()[0]
-        return self.scaled.take(free, 1).dot(self.rows.take(free, 1).T)
+    def curvature(self, now: Iterate) -> np.ndarray:
+        inside = (now.point == now.unprojected).nonzero()[0]
+        return self.scaled_rows.take(inside, 1).dot(self.rows.take(inside, 1).T)
 
-    def sizes(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
-        terms = (self.rows**2).dot(self.start**2 + trial.point**2 + self.origin**2)
-        return (self.scaled * self.rows).sum(1), np.sqrt(terms)
+    def sizes(self, now: Iterate) -> tuple[np.ndarray, np.ndarray]:
+        terms = (self.rows**2).dot(self.z**2 + now.point**2 + self.origin**2)
+        return (self.scaled_rows * self.rows).sum(1), np.sqrt(terms)
 
-    def tensor(self, trial: Trial) -> Tensor:
-        return to_device(trial.point, self.problem.origin)
-
-
-def primal(problem: Problem, domain: Domain) -> Primal:
-    if type(domain) is Box and problem.jacobian.is_small():
-        return SmallBox(problem, domain)
-    return Primal(problem, domain)
+    def point(self, now: Iterate) -> Tensor:
+        return to_device(now.point, self.problem.origin)
 
 
-def curvature(jacobian: Jacobian, domain: Domain, y: Tensor, x: Tensor, w: Tensor) -> np.ndarray:
-    """Minus the dual's Hessian, where y projects to x in the metric w."""
-    diagonal, normals = domain._tangent(y, x, w)
+def curvature(
+    jacobian: Jacobian, domain: Domain | None, y: Tensor, x: Tensor, metric: Tensor
+) -> np.ndarray:
+    """Minus the dual's Hessian, J (∂x/∂y) W Jᵀ, where y projects to x."""
+    diagonal, normals = (metric, []) if domain is None else domain._tangent(y, x, metric)
     gram = jacobian.gram(diagonal)
     for normal in normals:
         product = jacobian.times(normal)

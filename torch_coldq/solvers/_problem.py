@@ -1,8 +1,25 @@
-"""What a solver is given, and what it returns."""
+"""What a solver is given, and what it returns.
+
+Section 4.3 of the paper chooses the next point by the problem P_t:
+
+    minimise over x in X   ⟨∇f(x_t), x − x_t⟩ + α‖x − x_t‖² + Σ Q [g(x)]₊
+
+With the step size W = 1/(2α) and the plain gradient step z = x_t − W ∇f(x_t), completing the square
+gives the form that the solvers use. It also allows a different W for each variable:
+
+    minimise over x in X   ½ Σ (x − z)² / W + Σ Q [g(x)]₊
+
+Q[g]₊ is the maximum of λg over 0 ≤ λ ≤ Q. So if g is linear, with Jacobian J, the answer is
+
+    x(λ) = project(z − W Jᵀλ)
+
+at the λ in that box which maximises the concave dual function. The dual's gradient is g(x(λ)).
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,31 +28,30 @@ from torch import Tensor
 from ..domains import Domain
 from ._jacobian import Jacobian
 
-# The true values at a trial point, and a function that gives their Jacobian there.
+# This gives the true values at a trial point, and a function that gives their Jacobian there.
 Evaluate = Callable[[Tensor], tuple[np.ndarray, Callable[[], Jacobian]]]
 
 
 @dataclass
 class Problem:
-    """P_t, with the gradient term absorbed into the square:
+    """One P_t, whose N entries each have two constraints: lower − value and value − upper.
 
-        minimise over x in X   ½ Σ (x − z)² / W  +  Σ Q [g(x)]₊
-
-    Each of the N entries has two sides, g = lower − value and g = value − upper.
+    The two share one multiplier, −Q_lower ≤ λ ≤ Q_upper, whose sign says which limit is active.
     """
 
-    origin: Tensor  # x_t
-    step: Tensor  # z − x_t, the plain gradient step; a solver may write over it
-    metric: Tensor  # W = 1/(2α), as a scalar or a diagonal
+    origin: Tensor  # The present point, x_t.
+    step: Tensor  # The plain gradient step, z − x_t. A solver may write over it.
+    metric: Tensor  # The step size W, as a scalar or with a number for each variable.
     domain: Domain | None
-    values: np.ndarray  # at x_t
-    jacobian: Jacobian  # at x_t
-    limits: np.ndarray  # (2, N), infinite where there is none
-    queues: np.ndarray  # (2, N), zero where there is no limit
-    guess: np.ndarray  # multipliers to start from
-    evaluate: Evaluate | None = None  # without it, the values are linear in x
-    eps: float = 0.0  # the relative precision of `evaluate`
-    solved: np.ndarray | None = None  # of all the step's entries, those here; the rest are priced
+    values: np.ndarray  # The entries' values at x_t.
+    jacobian: Jacobian  # Their Jacobian at x_t.
+    limits: np.ndarray  # The lower and upper limits, of shape (2, N). A missing one is infinite.
+    queues: np.ndarray  # Q for each limit, of shape (2, N). A missing limit's is 0.
+    guess: np.ndarray  # The multipliers to start from.
+    evaluate: Evaluate | None = None  # If this is None, the values are linear in x.
+    eps: float = 0.0  # The relative precision of `evaluate`.
+    # If some of the step's entries are priced instead, this marks those that are in the problem.
+    solved: np.ndarray | None = None
 
 
 @dataclass
@@ -56,14 +72,23 @@ class Problems:
     queues: Tensor
 
 
+class Iterate(NamedTuple):
+    """One guess at the dual's multipliers, with what follows from it, as arrays or tensors."""
+
+    multipliers: Any  # λ
+    unprojected: Any  # z − W Jᵀλ
+    point: Any  # x(λ)
+    values: Any  # The constraints' values at x(λ).
+
+
 @dataclass
 class Solution:
-    point: Tensor | None  # None where z itself is the answer
-    multipliers: np.ndarray  # λ, from −Q_lower to Q_upper
-    values: np.ndarray  # at the point
-    shortfall: str = ""  # why the tolerance was not reached, if it was not
-    squared_length: float = np.inf  # Σ (x − z)² / W, or a bound on it
-    conflict: bool = False  # rows pull against each other harder than the dtype can resolve
+    point: Tensor | None  # It is None if z itself is the answer.
+    multipliers: np.ndarray
+    values: np.ndarray  # The entries' values at the point.
+    shortfall: str = ""  # If the tolerance was not reached, this says why.
+    squared_length: float = np.inf  # An upper bound on Σ (x − z)² / W.
+    conflict: bool = False  # The rows pull against each other harder than the dtype can resolve.
 
 
 class Solver(ABC):
@@ -71,7 +96,8 @@ class Solver(ABC):
         """Refuse a problem with too many variables."""
 
     @abstractmethod
-    def _solve(self, problem: Problem) -> Solution: ...
+    def _solve(self, problem: Problem) -> Solution:
+        """Solve one problem for an optimizer's step, which needs no derivatives."""
 
     @abstractmethod
     def _differentiate(self, problems: Problems) -> tuple[Tensor, dict[int, str]]:
