@@ -10,8 +10,9 @@ SIZE = 10**7 + 3
 
 
 def test_norms_and_products():
-    x = torch.full((SIZE,), 0.1)  # equal terms round alike, which is the worst case
-    square, jacobian = SIZE * x[0].item() ** 2, Jacobian([x[None]])
+    x = torch.full((SIZE,), 0.1)  # Equal terms round alike, which is the worst case.
+    square = SIZE * x[0].item() ** 2
+    jacobian = Jacobian([x[None]])
     found = [
         jacobian.times(x).item(),
         jacobian.gram(torch.ones(())).item(),
@@ -29,7 +30,8 @@ def test_a_step_ends_on_a_large_ball():
 
 
 def test_nearly_equal_rows_give_no_negative_square():
-    row, mix = torch.randn(1, 500), torch.tensor([[1.0, -1.0]]).double().numpy()
+    row = torch.randn(1, 500)
+    mix = torch.tensor([[1.0, -1.0]]).double().numpy()
     assert all(
         Jacobian([row, row + 1e-7 * torch.randn(1, 500)], mix).gram(torch.rand(500)) >= 0
         for _ in range(30)

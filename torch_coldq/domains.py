@@ -15,10 +15,10 @@ __all__ = ["Ball", "Box", "Simplex"]
 
 
 class Domain(ABC):
-    """A closed convex set. Its private methods take flat vectors and a diagonal step size W.
+    """A closed convex set: a `Box`, a `Ball` or a `Simplex`."""
 
-    Where W is a scalar, they also take a batch of vectors, and do not wait for its device.
-    """
+    # The private methods take flat vectors, and a step size W that is a scalar or one for each
+    # variable. With a scalar W they also take a batch of vectors, and do not wait for its device.
 
     def project(self, point: Tensor) -> Tensor:
         """The nearest point of the set."""
@@ -35,7 +35,10 @@ class Domain(ABC):
 
     @abstractmethod
     def _tangent(self, y: Tensor, x: Tensor, metric: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """(D, [u, ...]) for which (∂x/∂y) W = diag(D) − Σ uuᵀ, at x = _project(y)."""
+        """The projection's derivative where y projects to x, as D and a list of vectors u.
+
+        They are such that (∂x/∂y) W = diag(D) − Σ uuᵀ.
+        """
 
 
 class Box(Domain):
@@ -102,7 +105,7 @@ class Ball(Domain):
 
     def _project(self, y: Tensor, metric: Tensor) -> Tensor:
         offset = y - self.center
-        if y.ndim > 1:
+        if y.ndim > 1:  # A batch must not branch on its numbers.
             length = offset.norm(dim=-1, keepdim=True).clamp(min=self.radius)
             return y.where(length == self.radius, self.center + offset * (self.radius / length))
         if norm(offset) <= self.radius:
@@ -150,10 +153,11 @@ class Simplex(Domain):
         return "Simplex()"
 
     def _project(self, y: Tensor, metric: Tensor) -> Tensor:
-        # x = [y − τW]₊. Each prefix of the entries, by falling y/W, gives a lower bound on τ.
+        # The answer is [y − τW]₊, for the τ at which it sums to 1. With the entries sorted by
+        # falling y/W, each prefix gives a lower bound on τ, and the largest of those is τ.
         metric = _positive(metric).expand_as(y)
         order = (y / metric).argsort(descending=True)
-        for _ in range(2):  # the second pass removes the rounding that a large y leaves
+        for _ in range(2):  # The second pass removes the rounding error that a large y leaves.
             bounds = (y.gather(-1, order).cumsum(-1) - 1) / metric.gather(-1, order).cumsum(-1)
             y = y - metric * bounds.max(-1, keepdim=True).values
         return y.clamp(min=0)
@@ -185,6 +189,7 @@ class _Product(Domain):
 
 
 def _nearest(domain: Domain | None, y: Tensor, metric: Tensor) -> Tensor:
+    """The projection of y, where None stands for the whole space."""
     return y if domain is None else domain._project(y, metric)
 
 
@@ -194,7 +199,8 @@ def _check_domain(domain: object) -> None:
 
 
 def _constant(value: object) -> Tensor:
-    value = value.cpu() if isinstance(value, Tensor) else value  # MPS cannot make float64
+    """A float64 copy on the CPU, without a graph."""
+    value = value.cpu() if isinstance(value, Tensor) else value  # MPS has no float64.
     return torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
 
 
@@ -204,7 +210,7 @@ def _positive(metric: Tensor) -> Tensor:
 
 
 def _spread(what: str, value: Tensor, params: Sequence[Tensor], like: Tensor) -> Tensor:
-    """One number for each entry of `params`."""
+    """`value` as a flat vector, with one number for each entry of `params`."""
     value = value.to(like)
     if value.shape == (sum(p.numel() for p in params),):
         return value

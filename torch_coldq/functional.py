@@ -14,8 +14,8 @@ from torch import Tensor
 from ._core.arrays import moved
 from ._core.checks import SolverWarning
 from .domains import Domain, _check_domain, _nearest
-from .solvers import AutogradSolver
-from .solvers._problem import Problems, Solver, check_solver
+from .solvers import AutogradSolver, CvxpyLayerSolver
+from .solvers._problem import Problems, check_solver
 
 __all__ = ["step", "update_queue"]
 
@@ -32,7 +32,7 @@ def step(
     alpha: Tensor | float,
     *,
     domain: Domain | None = None,
-    solver: Solver | None = None,
+    solver: AutogradSolver | CvxpyLayerSolver | None = None,
 ) -> Tensor:
     """The solution of P_{t+1}, for g(x) = values + jacobian @ (x − point):
 
@@ -70,7 +70,8 @@ def step(
         alpha = torch.tensor(alpha, dtype=point.dtype, device="cpu")
     given = point, gradient, values, jacobian, queue, alpha
     tensors = {
-        n: moved(t, point.device).to(point.dtype) for n, t in zip(_NAMES, given, strict=True)
+        name: moved(tensor, point.device).to(point.dtype)
+        for name, tensor in zip(_NAMES, given, strict=True)
     }
     shape = _batch_shape(tensors)
     _check_numbers(tensors)
@@ -78,10 +79,10 @@ def step(
     point, gradient, values, jacobian, queue, alpha = tensors.values()
     metric = 0.5 / alpha[..., None]
     problems = Problems(shape, point, -metric * gradient, metric, domain, values, jacobian, queue)
-    if not (shape.numel() and values.numel() and point.numel()):
-        target = (point + problems.step).expand(*shape, -1).clone()
+    if not (shape.numel() and values.numel() and point.numel()):  # There is no dual to solve.
+        z = (point + problems.step).expand(*shape, -1).clone()
         fitted = domain and domain._fit([point.new_empty(point.shape[-1])], point)
-        return _nearest(fitted, target, point.new_ones(()))
+        return _nearest(fitted, z, point.new_ones(()))
     with torch.autocast(point.device.type, enabled=False):
         result, shortfalls = (solver or AutogradSolver())._differentiate(problems)
     if shortfalls:
@@ -107,7 +108,7 @@ def update_queue(
 
 
 def _for_each_entry(name: str, setting: Any, shape: tuple[int, ...]) -> Any:
-    """A tensor with the batch's shape gains a dimension for the entries."""
+    """The setting, with a dimension added for the entries if it has the batch's own shape."""
     if not (isinstance(setting, Tensor) and setting.ndim and setting.shape == shape[:-1]):
         return setting
     if setting.shape[-1] == shape[-1] > 1:
@@ -122,8 +123,10 @@ def _for_each_entry(name: str, setting: Any, shape: tuple[int, ...]) -> Any:
 
 def _batch_shape(tensors: dict[str, Tensor]) -> torch.Size:
     """What the arguments' leading dimensions broadcast to."""
-    size, count = tensors["point"].shape[-1:] or (1,), tensors["values"].shape[-1:] or (1,)
-    tails, leading = (size, size, count, (*count, *size), count, ()), {}
+    size = tensors["point"].shape[-1:] or (1,)
+    count = tensors["values"].shape[-1:] or (1,)
+    tails = size, size, count, (*count, *size), count, ()  # These are the shapes in one problem.
+    leading = {}
     for (name, tensor), tail in zip(tensors.items(), tails, strict=True):
         start = max(tensor.ndim - len(tail), 0)
         if tensor.shape[start:] != tail:
@@ -139,7 +142,7 @@ def _batch_shape(tensors: dict[str, Tensor]) -> torch.Size:
 
 
 def _check_numbers(tensors: dict[str, Tensor]) -> None:
-    """It waits for the device once, unless a number is wrong."""
+    """Raise if a number is out of range. If none is, this waits for the device only once."""
     filled = {name: tensor.detach() for name, tensor in tensors.items() if tensor.numel()}
     ends = [end for tensor in filled.values() for end in tensor.aminmax()]
     ranges = torch.stack(ends).view(-1, 2).tolist() if ends else []
@@ -163,7 +166,9 @@ def _describe(shortfalls: dict[int, str], shape: torch.Size) -> str:
     if not shape:
         return f"P_t was not solved to tolerance: {reason}"
     indices = np.transpose(np.unravel_index(list(shortfalls), shape)).tolist()
-    listed = ", ".join(map(str, indices[:_MOST_NAMED])) + ", ..." * (len(indices) > _MOST_NAMED)
+    listed = ", ".join(map(str, indices[:_MOST_NAMED]))
+    if len(indices) > _MOST_NAMED:
+        listed += ", ..."
     return (
         f"P_t was not solved to tolerance for {len(indices)} of the batch's {shape.numel()} "
         f"problems, at {listed}: {reason}"

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 from torch_coldq import AutogradSolver, Ball, Box, CvxpyLayerSolver, SolverWarning, functional
 from torch_coldq.solvers import _batch, _batch_newton
 
-OWN = 1, 1, 1, 2, 1, 0  # The dimensions that each argument has in one problem.
+OWN_DIMS = 1, 1, 1, 2, 1, 0  # Each argument has this many dimensions in one problem.
 
 
 def plain(shapes, size=4, count=3):
@@ -115,7 +115,7 @@ def test_batch_dimensions_broadcast(solver, shapes):
     found = functional.step(*given, domain=domain, solver=solver())
     whole = [
         part.expand(shape + part.shape[part.ndim - own :])
-        for part, own in zip(given, OWN, strict=True)
+        for part, own in zip(given, OWN_DIMS, strict=True)
     ]
     each = [functional.step(*(p[at] for p in whole), domain=domain) for at in np.ndindex(*shape)]
     expected, seed = torch.stack(each).view(*shape, -1), torch.randn_like(found)
