@@ -64,6 +64,11 @@ class Estimate:
     covariance: float = 0.0  # The covariance of the value and the slope.
     slope_prior: Annotated[float, SavedAs("units")] = 1.0  # It is under 1 for a larger stand-in.
 
+    @property
+    def planned_slope(self) -> float:
+        """The slope that the plan counts on, which is at least the prior."""
+        return self.slope if self.slope > self.slope_prior else self.slope_prior
+
     def measure(self, figure: float, weight: float, usual_weight: float) -> None:
         """Correct the value with a batch's figure.
 

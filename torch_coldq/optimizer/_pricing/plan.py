@@ -304,8 +304,7 @@ def _policy_scale(response: float, estimate: Estimate, floor: float) -> float:
     """
     if estimate.observations < 2 or not response > 0:
         return 1.0
-    slope = max(estimate.slope, estimate.slope_prior)
-    cap = _POLICY_MISS * math.sqrt(estimate.noise) / floor / slope
+    cap = _POLICY_MISS * math.sqrt(estimate.noise) / floor / estimate.planned_slope
     return min(max(cap / response, _MIN_POLICY_SCALE), 1)
 
 

@@ -121,7 +121,7 @@ class Sampled:
         assert self.spec is not None
         if self.spec.mix is not None:
             return self._mixed_entries(reported)
-        entries = []
+        entries, priceable = [], self.spec.kind != KIND
         for row, dual in zip(self.rows, self.duals, strict=True):
             estimate = row.estimate
             entry = Entry(
@@ -131,13 +131,13 @@ class Sampled:
                 observations=estimate.observations,
                 live=row.live,
                 has_gradient=row.gradient.samples > 0,
-                slope=max(estimate.slope_prior, estimate.slope),
+                slope=estimate.planned_slope,
                 steps=row.steps,
                 interval=row.interval,
                 trust=estimate.trust,
                 least=estimate.least,
                 most=estimate.most,
-                priceable=self.spec.kind != KIND,
+                priceable=priceable,
             )
             entries.append(entry)
         return entries, None

@@ -93,13 +93,12 @@ def follow_step(plan: Plan, step: np.ndarray, reuse: int) -> None:
     if not plan.sketch.whole:
         step = plan.sketch.counts * step
     velocities = plan.shared.gradients.dot(step).tolist()
+    prices, misses, beta = plan.charged, plan.misses, plan.base.beta
     for name, span in plan.shared.row_spans.items():
-        constraint = plan.tracked[name]
-        assert constraint.spec is not None
-        for n, row in enumerate(constraint.rows, span.start):
-            row.follow(
-                velocities[n], plan.charged[n], plan.misses[n], plan.base.beta, constraint.spec
-            )
+        spec = plan.tracked[name].spec
+        assert spec is not None
+        for n, row in enumerate(plan.rows[span], span.start):
+            row.follow(velocities[n], prices[n], misses[n], beta, spec)
     metric = plan.shared.metric
     metric.mean_step = metric.mean_step + 2 / (reuse + 1) * (step - metric.mean_step)
 
