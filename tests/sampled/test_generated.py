@@ -44,12 +44,6 @@ WARNED_FAILURES = {
     "grow. Until then nearly all the violation is left. Seed 11 fails in the same way.",
     4: "NAdam's metric is not known, so exact limits are met at too high a loss.",
 }
-SILENT_FAILURE = pytest.mark.xfail(
-    raises=AssertionError,
-    strict=True,
-    reason="Easing waits for up to 5,000 steps for a value that closes in as fast as the learning "
-    "rate allows, and those steps do not count toward a warning. One comes after about 5,900.",
-)
 
 
 @pytest.mark.parametrize("seed", range(3, 9))  # The forms and the bases take turns.
@@ -69,8 +63,7 @@ def test_a_feasible_problem_ends_near_the_optimum(seed, request):
 @pytest.mark.parametrize(
     "flaw, seed",
     [(impossible, seed) for seed in (5, 7, 16)]
-    + [(too_far, seed) for seed in range(8, 12)]
-    + [pytest.param(too_far, 2, marks=SILENT_FAILURE)]
+    + [(too_far, seed) for seed in (2, *range(8, 12))]
     + [(useless_stand_in, 18)],  # Only the measured form has a stand-in.
 )
 def test_a_limit_is_nearly_met_or_else_warned_of(flaw, seed):

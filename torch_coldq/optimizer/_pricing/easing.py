@@ -12,6 +12,7 @@ entry that starts out beyond its limits, or whose limits are tightened by a lot,
 Distances are in *full steps*: steps in which every weight moves toward the limit by its lr.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple
 
@@ -28,9 +29,7 @@ _MAX_ERRORS = 3  # The limits are loosened to at most this many standard errors 
 _HURRY = 6  # Easing runs this many times as fast while the value is farther off than at first.
 _BEHIND_SHARE = 0.6  # A value is behind if over this share of its excess is left at half time.
 _MIN_CLOSING = 0.05  # A value that closes in by this share of a full step is worth waiting for.
-_STRETCH = (
-    6  # After each step of waiting, easing goes on as if it were so many steps longer in all.
-)
+_STRETCH = 6  # Each step of waiting lengthens the whole of easing by this many steps.
 
 
 class Pace(NamedTuple):
@@ -94,6 +93,11 @@ class Easing:
     def is_straining(self) -> bool:
         """Whether the value is behind although the queue is long, so that a stall is real."""
         return self.waited > 0 and self.strength > 1 / 2
+
+    @property
+    def excused(self) -> float:
+        """The excess that draws no warning. A wait may outlast the run, so a lag then counts."""
+        return self.allowance if self.waited else math.inf
 
     def begun(self, excess: float, distance: float, paid: float) -> "Easing":
         """A copy that has begun. `paid` is the mean price so far over γ, which must not drop."""

@@ -96,7 +96,7 @@ class Sampled:
     def allowances(self) -> list[float]:
         """How far beyond its limits each entry may be for now, as it is eased in or calibrated."""
         assert self.spec is not None
-        eased = [math.inf if dual.easing else 0.0 for dual in self.duals]
+        eased = [dual.easing.excused if dual.easing else 0.0 for dual in self.duals]
         if not self.calibration:
             return eased
         return (tightening(self.aims(), self.spec.limits) + eased).tolist()
