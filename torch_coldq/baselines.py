@@ -17,7 +17,8 @@ from .domains import Domain
 from .optimizer._solving.round import Outcome, Round
 from .optimizer._step.optimizer import RoundOptimizer
 from .queue import VirtualQueue
-from .solvers._problem import Solution, Solver
+from .solvers import AutogradSolver, CvxpyLayerSolver
+from .solvers._problem import Solution
 
 __all__ = ["RECOO", "SinhaVaze", "Yi2021", "Yi2023"]
 
@@ -42,7 +43,7 @@ class RECOO(RoundOptimizer):
         eta: float = 1.0,
         epsilon: float = 0.01,
         domain: Domain | None = None,
-        solver: Solver | None = None,
+        solver: AutogradSolver | CvxpyLayerSolver | None = None,
     ) -> None:
         settings = _positive(gamma=gamma, eta=eta)
         settings["epsilon"] = check_number("epsilon", epsilon, zero=True)
@@ -75,7 +76,7 @@ class Yi2021(RoundOptimizer):
         horizon: int,
         gamma: float | None = None,
         domain: Domain | None = None,
-        solver: Solver | None = None,
+        solver: AutogradSolver | CvxpyLayerSolver | None = None,
     ) -> None:
         horizon = check_count("horizon", horizon)
         settings = _positive(horizon=horizon, gamma=horizon**0.25 if gamma is None else gamma)

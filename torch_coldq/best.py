@@ -9,7 +9,7 @@ from torch import Tensor
 from ._core.checks import check_number
 from .constraint import Constraints
 from .evaluation import MET, Evaluation
-from .evaluation._evaluate import _Tally
+from .evaluation._evaluate import Tally
 
 __all__ = ["BestFeasible"]
 
@@ -53,7 +53,7 @@ class BestFeasible:
         """
         loss = float(loss.detach() if isinstance(loss, Tensor) else loss)
         if not isinstance(constraints, Evaluation):
-            tally = _Tally()
+            tally = Tally()
             tally.add(None, constraints)
             constraints = tally.result()
         for name, finding in constraints.items():

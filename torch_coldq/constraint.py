@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ._core.mix import Mix
-from ._core.source import Samples, Source
+from ._core.source import Source
 
 __all__ = ["Constraint"]
 
@@ -118,8 +118,3 @@ Constraint.__init__.__signature__ = _signature.replace(  # type: ignore[attr-def
 )
 
 Constraints = Tensor | Constraint | Mapping[str, Tensor | Constraint]
-
-# Other modules still import these records from here.
-_Mix = Mix
-_Samples = Samples
-_Source = Source

@@ -16,7 +16,8 @@ from .optimizer._solving.round import Outcome, Round
 from .optimizer._step.gather import StepInputs
 from .optimizer._step.optimizer import RoundOptimizer
 from .queue import DoublyBoundedQueue
-from .solvers._problem import Solution, Solver
+from .solvers import AutogradSolver, CvxpyLayerSolver
+from .solvers._problem import Solution
 
 __all__ = ["COLDQExpertOptimizer"]
 
@@ -63,7 +64,7 @@ class COLDQExpertOptimizer(RoundOptimizer):
         *,
         epsilon: float = 0.5,
         domain: Domain | None = None,
-        solver: Solver | None = None,
+        solver: AutogradSolver | CvxpyLayerSolver | None = None,
     ) -> None:
         settings = {
             "horizon": check_count("horizon", horizon),

@@ -38,6 +38,9 @@ class VirtualQueue(nn.Module):
             if limited[index]:
                 self._buffers[_key(name, side)] = torch.from_numpy(queues[index].copy())
 
+    def _take(self, other: "VirtualQueue") -> None:
+        self._buffers = other._buffers
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # Which buffers exist depends on the constraints seen, so the checkpoint decides.
         self._buffers.clear()

@@ -1,15 +1,14 @@
 """How each constraint stands."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ._core.tables import _scalars, _table
+from ._core.tables import field_scalars, format_entries
 
 __all__ = ["Report", "Status"]
 
@@ -92,9 +91,9 @@ class Report(dict[str, Status]):
         an age of 0 is left out, and so is the price of an exact constraint.
         """
         keys = [column.name for column in fields(Status) if column.name not in ("price", "age")]
-        figures = _scalars(prefix, self, keys, _is_logged)
+        figures = field_scalars(prefix, self, keys, _is_logged)
         priced = {name: status for name, status in self.items() if _is_priced(status)}
-        figures |= _scalars(prefix, priced, ["price"], _is_logged)
+        figures |= field_scalars(prefix, priced, ["price"], _is_logged)
         return figures | {f"{prefix}{name}/age": float(s.age) for name, s in self.items() if s.age}
 
     def __repr__(self) -> str:
@@ -105,7 +104,7 @@ class Report(dict[str, Status]):
             columns = [(zeros + getattr(status, key)).flatten() for key in keys]
             cells[name] = [[f"{n:.4g}" for n in line] for line in torch.stack(columns, 1).tolist()]
         urgency = {name: status.violation.flatten().tolist() for name, status in self.items()}
-        return _table([_HEADINGS[key] for key in keys], cells, self.names, urgency)
+        return format_entries([_HEADINGS[key] for key in keys], cells, self.names, urgency)
 
     def _has_column(self, key: str) -> bool:
         """An optional column is printed only if some constraint has something to show in it."""
@@ -128,29 +127,3 @@ def _is_logged(key: str, number: float) -> bool:
 def _is_priced(status: Status) -> bool:
     """Whether it is sampled or indexed. An exact one's price would only repeat its multiplier."""
     return bool(status.error.any() or status.broken.isfinite().any())
-
-
-class _Result(NamedTuple):
-    """What one step found of one constraint, entry by entry. Solving and pricing both return it.
-
-    Attributes:
-        values: NaN where a value is not known.
-        queues: Of shape (2, ..., entries), with the lower side first.
-        spent: The saturation, from 0 to 1. It is 1 if the multiplier hit its bound.
-        slopes: How much a measured figure changes for each unit of its stand-in.
-        allowances: How far beyond its limits each entry may be for now, by design.
-        start_pricing: Whether it is exact, and is to be priced from the next step on.
-        response: For an indexed constraint, how the weights responded to its term.
-        opponent: Given an entry, returns the constraint and entry that pull against it, if any.
-    """
-
-    values: list[float]
-    errors: list[float]
-    multipliers: list[float]
-    queues: np.ndarray
-    spent: list[Any]
-    slopes: Sequence[float] | None = None
-    allowances: Sequence[float] | None = None
-    start_pricing: bool = False
-    response: Any = None
-    opponent: Callable[[int], tuple[str, int] | None] | None = None

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from importlib.util import resolve_name
@@ -17,7 +18,7 @@ LAYERS = [
     "optimizer._step",
     "optimizer._checkpoint",
     "optimizer._solving optimizer._pricing",
-    "evaluation functional solvers",
+    "optimizer._result evaluation functional solvers",
     "_torch",
 ]
 
@@ -57,6 +58,23 @@ def test_imports_point_down_and_have_no_cycle():
         for target in targets:
             assert depth(name) <= depth(target), (name, target)
             assert not {"_solving", "_pricing"} <= {*name.split("."), *target.split(".")}
+
+
+def test_the_private_names_of_other_libraries_are_kept_in_one_place():
+    """Only `_torch` and the integrations may use one. A subclass may use those that it inherits."""
+    nodes = {f: list(ast.walk(ast.parse(f.read_text("utf-8")))) for f in SOURCE.rglob("*.py")}
+    own = {"_replace", "_asdict", "_fields", "_field_defaults"}  # These are NamedTuple's.
+    for node in (node for some in nodes.values() for node in some):
+        if isinstance(node, ast.FunctionDef):
+            own.add(node.name)
+        elif isinstance(getattr(node, "ctx", None), ast.Store):
+            own.add(getattr(node, "attr", getattr(node, "id", None)))
+    for file, some in nodes.items():
+        for node in () if {"_torch", "integrations"} & set(file.parts) else some:
+            if isinstance(node, ast.ImportFrom) and not node.level:
+                assert "._" not in node.module, file
+            if isinstance(node, ast.Attribute) and re.match("_[a-zA-Z]", node.attr):
+                assert node.attr in own or ast.unparse(node.value) == "self", (file, node.attr)
 
 
 def test_no_trainers_library_is_imported_unasked():

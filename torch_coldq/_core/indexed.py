@@ -23,8 +23,8 @@ from .arrays import to_device
 from .reading import Reading, Spec
 from .records import SavedAs, from_plain, running, to_plain
 
-KIND = "indexed"  # This is the `Spec.kind` of the sampled constraint that stands for the limits.
-MOST = 2**31  # One constraint may have this many limits, which take 26 GB.
+INDEXED = "indexed"  # This is the `Spec.kind` of the sampled constraint that stands for the limits.
+MAX_LIMITS = 2**31  # One constraint may have this many limits, which take 26 GB.
 
 _QUEUE_DECAY = 0.05  # This is η, with which a queue remembers about 20 visits.
 _WIDTH = 0.2  # The width w is this share of the usual distance between a value and its limit.
@@ -250,7 +250,7 @@ def as_one(reading: Reading, visits: Visits, floor: float) -> Reading:
         smooth=True,
         mix=None,
         names=(f"mean violation of {visits.total:,}",),
-        kind=KIND,
+        kind=INDEXED,
     )
     return Reading(
         spec=spec,

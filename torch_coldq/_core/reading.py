@@ -115,7 +115,7 @@ class Reading(NamedTuple):
         return self.weight if self.sample_count is None else self.sample_count
 
     @property
-    def mark(self) -> bytes:
+    def fingerprint(self) -> bytes:
         """A fingerprint that is equal for two readings of the same samples.
 
         It is empty if all the values are 0, since different samples often give that.

@@ -85,12 +85,3 @@ def flat_scalars(prefix: str, columns: Mapping[str, Mapping[str, list[float]]]) 
                 label = unique_name if len(numbers) == 1 else f"{name}/{entry}"
                 scalars[f"{prefix}{label}/{field}"] = number
     return scalars
-
-
-# Other modules still import the functions under these names.
-_aligned = format_table
-_keyed = flat_scalars
-_label = entry_label
-_printable = printable
-_scalars = field_scalars
-_table = format_entries

@@ -1,7 +1,5 @@
 """Converting a user's per-sample inputs to tensors, and checking them without a wait."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -84,15 +82,3 @@ def read_mask(mask: Any, device: torch.device) -> tuple[Tensor | None, Checks]:
 def is_number_below(values: Tensor, count: int) -> Tensor:
     """A mask of the values that are whole numbers from 0 to `count` − 1."""
     return values == values.long().clamp(0, count - 1)
-
-
-@contextmanager
-def evaluating(model: torch.nn.Module) -> Iterator[None]:
-    """Put the model in evaluation mode, and afterwards restore each submodule's own mode."""
-    modes = {module: module.training for module in model.modules()}
-    try:
-        model.eval()
-        yield
-    finally:
-        for module, mode in modes.items():
-            module.training = mode

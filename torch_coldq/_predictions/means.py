@@ -12,12 +12,8 @@ from .._core.source import Actions, Samples, Source
 from ..constraint import Constraint
 from .logits import Predictions
 from .population import Population
-from .population import read_population as read_population
 
 Bound = float | Sequence[float]
-
-# `integrations` still imports this name, and `read_population`, from here.
-Layout = Population
 
 
 class Means(NamedTuple):

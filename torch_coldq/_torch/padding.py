@@ -27,13 +27,13 @@ class Padding(NamedTuple):
         """
         if self.real == self.size:
             return parts, True
-        if self.remake and len(parts) == 1 and self.is_tangled(parts[0]):
+        if self.remake and len(parts) == 1 and self.cannot_be_cut(parts[0]):
             return (self.remake(),), True
-        if not self.real or self.is_tangled(parts[0]):
+        if not self.real or self.cannot_be_cut(parts[0]):
             return parts, False
         return self._cut(parts), True
 
-    def is_tangled(self, batch: Any) -> bool:
+    def cannot_be_cut(self, batch: Any) -> bool:
         """Whether it has repeats that cannot be cut off, as when texts are packed in one row."""
         return 0 < self.real < self.size and not all(map(self._fits, _tensors(batch)))
 

@@ -12,7 +12,7 @@ from torch.nn.parameter import is_lazy
 
 from .._core.arrays import LARGEST
 from ..domains import Domain, _Product
-from .private import private
+from .private import is_from_fsdp1, private
 
 Group = dict[str, Any]
 Layout = list[
@@ -78,7 +78,7 @@ class Weights:
         if not all(dtype.is_floating_point for dtype in self.dtypes):
             raise TypeError("complex parameters are not supported: use torch.view_as_real")
         # The first FSDP marks its parameters in one of these two ways.
-        if hasattr(self.params[0], "_is_flat_param") or hasattr(self.params[0], "_fsdp_flattened"):
+        if is_from_fsdp1(self.params[0]):
             raise ValueError("FullyShardedDataParallel is not supported: use fully_shard (FSDP2)")
         if not any(hasattr(param, "device_mesh") for param in self.params):
             return

@@ -5,17 +5,17 @@ from typing import Any, TypeVar
 
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .._core.checks import check_count
 from .._core.deepspeed import refuse_deepspeed, refuse_zero_shards
+from .._torch.modes import reshard, unwrapped
+from .._torch.private import map_tensors, tree_leaves
+from .._torch.twin import run_with_copies
 from ..constraint import Constraint
 from ._batches import Tokens
 from ._fingerprints import FrozenWeights
 from ._generation import generate_texts
 from ._limits import drift_limit, forgetting_limit
-from ._modes import reshard, unwrapped
-from ._twin import run_with_copies
 
 T = TypeVar("T")
 
@@ -61,7 +61,7 @@ class Anchor:
             output = model(*arguments, **options)
             # A model may return a parameter itself, and the caller must not get the anchor's copy.
             if any(isinstance(leaf, Tensor) and leaf.requires_grad for leaf in tree_leaves(output)):
-                return tree_map_only(Tensor, Tensor.clone, output)
+                return map_tensors(Tensor.clone, output)
             return output
 
         return self._run(forward)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core.arrays import fetch, moved
+from .._torch.private import version
 from .._torch.weights import local
 
 _DTYPES = torch.float16, torch.bfloat16, torch.float32, torch.float64
@@ -25,7 +26,7 @@ class FrozenWeights:
 
     def __init__(self, params: Mapping[str, Tensor]) -> None:
         # Quantised and offloaded weights cannot be read, so only their version counters are used.
-        self._versions = {name: (id(param), param._version) for name, param in params.items()}
+        self._versions = {name: (id(param), version(param)) for name, param in params.items()}
         self._originals = {name: _Original(p) for name, p in params.items() if _is_readable(p)}
 
     def names(self) -> set[str]:
@@ -40,10 +41,10 @@ class FrozenWeights:
         pairs = {}
         # Weights of one device and precision are compared together, which takes few kernels.
         groups = defaultdict(list)
-        for name, (identity, version) in self._versions.items():
+        for name, (identity, last_version) in self._versions.items():
             param, original = params[name], self._originals.get(name)
             if not _is_readable(param):
-                if identity == id(param) and version != param._version and not param.is_meta:
+                if identity == id(param) and last_version != version(param) and not param.is_meta:
                     return name
             elif original is None:
                 self._originals[name] = _Original(param)

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._predictions.logits import IGNORED
+from .._torch.private import private
 from ._batches import Tokens, is_encoder_decoder, prepare
 
 _BATCH_SIZE = 32  # This many texts are generated at once.
@@ -56,12 +57,8 @@ def _continue_prompts(model: Any, ids: Tensor, mask: Tensor, length: int) -> Ten
 
 def _default_settings(config: Any) -> dict[str, Any]:
     """Options that put whatever else the config sets, such as `min_p`, back to its default."""
-    if not hasattr(config, "_get_default_generation_params"):
-        raise ImportError(
-            "_get_default_generation_params is missing, and Anchor.generate relies on it. It is "
-            "tested with transformers 5.27"
-        )
-    defaults = config._get_default_generation_params()
+    needs = "Anchor.generate is tested with transformers 5.27"
+    defaults = private(config, "_get_default_generation_params", needs)()
     blank = type(config)()
     return {
         key: defaults.get(key)

@@ -11,11 +11,12 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy, pad
 
 from .._core.checks import check_number
+from .._core.source import Source
 from .._predictions.chunks import divergence, total
 from .._predictions.logits import IGNORED
-from ..constraint import Constraint, _Source
+from .._torch.modes import noiseless
+from ..constraint import Constraint
 from ._batches import USE_LOGITS, ModelBatch, Tokens, prepare
-from ._modes import noiseless
 
 RunReference = Callable[[Callable[[Any], Any]], Any]  # It calls a function on the reference model.
 
@@ -51,7 +52,7 @@ def drift_limit(
     kl = total(divergence, new.logits, old_logits, new.counted, reuse=True)
     # A multi-label sample's KL is the sum over its labels, so the mean is over the samples.
     counted = new.counted[:, 0] if new.multi_label else new.counted
-    limit = _limit_mean(kl, counted, bound)._marked("kl", _Source())
+    limit = _limit_mean(kl, counted, bound)._marked("kl", Source())
     _record(limit, given, batch)
     return limit
 

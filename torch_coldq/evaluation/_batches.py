@@ -8,10 +8,10 @@ from zlib import crc32
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from .._core.arrays import to_host
 from .._core.reading import Reading, Spec
+from .._torch.private import tree_leaves
 from ._moments import Moments
 
 _MOST_NUMBERS = 1024  # A fingerprint reads about this many numbers of a larger sample.
@@ -107,10 +107,10 @@ def _signature(reading: Reading, batch: Any) -> bytes:
     """
     hits = reading.smooth * reading.samples
     saturated = not reading.spec.smooth and np.allclose(reading.smooth, reading.figure, atol=1e-5)
-    if reading.mark and (saturated or np.allclose(hits, hits.round(), rtol=0, atol=1e-3)):
+    if reading.fingerprint and (saturated or np.allclose(hits, hits.round(), rtol=0, atol=1e-3)):
         checksums = fingerprints(batch)
-        return reading.mark + np.array(checksums).tobytes() if checksums else b""
-    return reading.mark
+        return reading.fingerprint + np.array(checksums).tobytes() if checksums else b""
+    return reading.fingerprint
 
 
 def _leaves(batch: Any) -> list[Any]:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._core.checks import ConstraintWarning, check_number
 from .._core.indexed import Visits, worst
 from .._core.reading import Spec, read
-from .._predictions.batch import evaluating
+from .._torch.modes import evaluating
 from .._torch.padding import paddings
 from .._torch.ranks import Ranks
 from ..constraint import Constraints
@@ -58,7 +58,7 @@ def evaluate(
     """
     check_number("confidence", confidence, below=1)
     ranks = Ranks(process_group, next(model.parameters(), torch.zeros(())).device)
-    tally = _Tally()
+    tally = Tally()
     with ranks.together(), evaluating(model), torch.no_grad():
         for batch, padding in zip(batches, paddings(batches), strict=False):
             (batch,), counts = padding.trimmed(batch)
@@ -73,7 +73,7 @@ def evaluate(
     return evaluation
 
 
-class _Tally:
+class Tally:
     """Builds an evaluation one batch at a time, so that a trainer's own loop can drive it.
 
     Attributes:
@@ -102,7 +102,7 @@ class _Tally:
 
     def result(self, ranks: Ranks | None = None, confidence: float = 0.95) -> Evaluation:
         """The evaluation of the batches that were added, on all the `ranks` if they are given."""
-        whole = _Tally()
+        whole = Tally()
         for tally in [self] if ranks is None else ranks.gather(self):
             for name, batches in tally.batches.items():
                 whole.batches.setdefault(name, []).extend(batches)

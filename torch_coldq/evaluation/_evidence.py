@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from .._core.arrays import SIGNS, divide
+from .._core.mix import Mix
 from .._core.reading import Spec
-from ..constraint import _Mix
 from ._batches import BatchSummary
 from ._moments import Moments
 
@@ -139,8 +139,8 @@ class Evidence:
         return np.array(ends) + nan_if_unknown
 
     @property
-    def _mix(self) -> _Mix:
-        return self.spec.mix or _Mix.identity(self.spec.size)
+    def _mix(self) -> Mix:
+        return self.spec.mix or Mix.identity(self.spec.size)
 
     @property
     def _slopes(self) -> np.ndarray:
@@ -228,7 +228,7 @@ def _mean_of_batches(batches: list[BatchSummary], tail: float) -> Evidence:
     fractions = divide(weights, totals)
     means = divide((weights * figures).sum(0), totals)
     nonnegative = (figures >= 0).all() & (spec.mix is None or spec.mix.is_ratio)
-    picks = (spec.mix or _Mix.identity(spec.size)).picks
+    picks = (spec.mix or Mix.identity(spec.size)).picks
     # A short batch counts for less than one.
     effective_batches = divide(1, (fractions**2).sum(0))[picks].min(1)
     freedom = np.maximum(effective_batches - 1, 1)

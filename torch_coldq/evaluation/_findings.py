@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._core.arrays import violation
-from .._core.tables import _keyed, _table
+from .._core.tables import flat_scalars, format_entries
 from ._evidence import ABSENT, BROKEN, MET, UNDECIDED, Evidence
 
 _BEST_TO_WORST = MET, ABSENT, UNDECIDED, BROKEN
@@ -207,7 +207,7 @@ class Evaluation(dict[str, Finding]):
             columns[name] = {"value": finding._values.tolist(), "error": finding._errors.tolist()}
             if finding.broken is not None:
                 columns[name]["broken"] = [finding.broken]
-        return {key: n for key, n in _keyed(prefix, columns).items() if math.isfinite(n)}
+        return {key: n for key, n in flat_scalars(prefix, columns).items() if math.isfinite(n)}
 
     def to_records(self) -> list[dict[str, Any]]:
         """A dict for each entry, fit for strict JSON and for `pandas.DataFrame`.
@@ -236,7 +236,9 @@ class Evaluation(dict[str, Finding]):
             names[name] = finding.names or ()
             if finding.worst is not None:
                 names[name] = (f"{finding.broken:.2%} broken, worst at {finding.worst}",)
-        return _table(["value", "error", "lower", "upper", "verdict"], cells, names, urgency)
+        return format_entries(
+            ["value", "error", "lower", "upper", "verdict"], cells, names, urgency
+        )
 
 
 def _two_groups(names: tuple[str, ...], entry: int, ratio: bool) -> tuple[str, str]:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize, special
 
 from .._core.arrays import SIGNS
-from .._core.tables import _label
+from .._core.tables import entry_label
 from ._evidence import FEWEST_BATCHES
 from ._findings import Finding
 
@@ -104,7 +104,7 @@ def advice(
 
     def subject(entry: int, count: int = 1) -> str:
         others = f", like {count - 1} more of its entries," if count > 1 else ""
-        return f"constraint {_label(name, finding.names, entry, len(values))!r}{others}"
+        return f"constraint {entry_label(name, finding.names, entry, len(values))!r}{others}"
 
     absent = limited & np.isnan(values)
     if absent.any():

@@ -7,7 +7,7 @@ import torch
 from scipy import special
 
 from .._core.arrays import divide, to_host, widest
-from ..constraint import _Samples
+from .._core.source import Samples
 
 
 class Moments(NamedTuple):
@@ -31,7 +31,7 @@ class Moments(NamedTuple):
     ceiling: np.ndarray
 
     @staticmethod
-    def of(samples: _Samples) -> "Moments":
+    def of(samples: Samples) -> "Moments":
         """The moments of one batch."""
         among = samples.among
         dtype = widest(among.device)

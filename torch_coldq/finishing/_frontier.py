@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.checks import check_confidence, check_count
-from .._core.tables import _aligned
+from .._core.tables import format_table
 from ..constraint import Constraints
 from ..evaluation import Evaluation, Finding, _margins
 from ._aims import Point
@@ -88,7 +88,7 @@ class Frontier:
             samples = "" if cost.samples is None else f"{cost.samples:,}"
             lines.append([f"{cost.bound:g}", *cells, samples, note])
         lines.append(["as it is", *figures(self), f"has {self.samples:,}", ""])
-        return _aligned(lines)
+        return format_table(lines)
 
 
 def frontier(

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from .._core.arrays import divide, to_device, to_host
 from .._predictions.batch import precise
 from .._torch.graph import nodes, parameters
+from .._torch.private import tree_leaves
 from ._passes import Passes, gradient_of
 from ._search import Subspace
 

@@ -20,12 +20,13 @@ from .._core.deepspeed import refuse_deepspeed
 from .._core.reading import POLICY, read
 from .._predictions.batch import precise
 from .._torch.graph import forgive_empty_means, is_half, is_reentrant, nodes
+from .._torch.modes import noiseless
 from .._torch.padding import paddings
+from .._torch.private import is_from_fsdp1
 from .._torch.ranks import Ranks
-from ..anchor._modes import noiseless
 from ..constraint import Constraints
 from ..evaluation._batches import count_samples
-from ..evaluation._evaluate import _Tally
+from ..evaluation._evaluate import Tally
 from ._aims import Point
 
 MAX_ENTRIES = 32  # This is the default of `max_entries`.
@@ -81,7 +82,7 @@ class Passes:
 
     def first_pass(self) -> Point:
         """Measure the model as it is. What cannot be finished is refused at its first batch."""
-        tally = _Tally()
+        tally = Tally()
         sizes: dict[str, int] = {}
         with self.ranks.together(), self.running(graph=False):
             for batch, loss, constraints in self.held_out_batches():
@@ -118,7 +119,7 @@ class Passes:
             position: Where those weights lie in the subspace that is being searched.
             gradient: Gives a loss's gradient by the position.
         """
-        tally = _Tally()
+        tally = Tally()
         gradients = []
         # The ranks sum a flag, which is NaN after a failure, and then the loss's gradient.
         with self.ranks.together(np.zeros(1 + len(position))) as meeting, self.running():
@@ -155,7 +156,7 @@ class Passes:
 
     def training_violation(self) -> float:
         """How far the worst entry is beyond its limits on the training batches."""
-        tally = _Tally()
+        tally = Tally()
         with self.ranks.together(), self.running(graph=False):
             for batch in self._training:
                 tally.add(None, self._constraints(batch)[1], batch)
@@ -243,7 +244,7 @@ class Passes:
             raise ValueError(f"the loss must be one number, but has shape {tuple(given[0].shape)}")
         return given
 
-    def _point(self, tally: _Tally, position: np.ndarray, gradient: np.ndarray) -> Point:
+    def _point(self, tally: Tally, position: np.ndarray, gradient: np.ndarray) -> Point:
         evaluation = tally.result(self.ranks)
         loss = math.nan if evaluation.loss is None else evaluation.loss
         self.show_progress(f"Finishing: pass {self.count}, held-out loss {loss:.4g}")
@@ -292,7 +293,7 @@ def trainable(model: nn.Module) -> list[Tensor]:
             "the model has no trainable weight to move. Call requires_grad_() on it, or on a part "
             "of it. Load a PEFT adapter with is_trainable=True"
         )
-    if any(hasattr(p, "device_mesh") or hasattr(p, "_fsdp_flattened") for p in params):
+    if any(hasattr(p, "device_mesh") or is_from_fsdp1(p) for p in params):
         raise ValueError(
             "a sharded model cannot be finished. Save it, and load it whole or under DDP. With "
             "only its last layers trainable, finishing takes little more memory than evaluation"

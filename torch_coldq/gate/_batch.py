@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from .._core.arrays import LARGEST, spans, to_host
+from .._core.mix import Mix
 from .._core.reading import Spec
-from ..constraint import _Mix
 from ._limits import LABELS, LimitCall, Limits, Signature, assign_columns, by_name, read_signatures
 from ._records import Cases, Entries, Layout, LimitOutline, Outline
 from ._tables import read_table, read_table_before_labels, reads_classes
@@ -183,7 +183,7 @@ def _all_read_classes(calls: list[LimitCall]) -> bool:
 
 
 def _join_entries(specs: Mapping[str, Spec], signatures: Mapping[str, Signature]) -> Entries:
-    mixes = {name: spec.mix or _Mix.identity(spec.size) for name, spec in specs.items()}
+    mixes = {name: spec.mix or Mix.identity(spec.size) for name, spec in specs.items()}
     entry_spans = spans((name, spec.size) for name, spec in specs.items())
     row_spans = spans((name, spec.rows) for name, spec in specs.items())
     entries = Entries.blank(

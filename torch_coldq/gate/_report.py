@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.tables import _scalars, _table
+from .._core.tables import field_scalars, format_entries
 from ._budget import budget_left
 from ._state import Clock, State
 
@@ -56,7 +56,7 @@ class GateReport(dict[str, Served]):
 
     def scalars(self, prefix: str = "served/") -> dict[str, float]:
         """The finite figures as {"served/name/field": float}, for a logger."""
-        return _scalars(prefix, self, _KEYS, lambda _, number: math.isfinite(number))
+        return field_scalars(prefix, self, _KEYS, lambda _, number: math.isfinite(number))
 
     def to_records(self) -> list[dict[str, Any]]:
         """A dict for each entry, fit for strict JSON and for `pandas.DataFrame`.
@@ -79,7 +79,7 @@ class GateReport(dict[str, Served]):
         for name, served in self.items():
             lines = zip(*(getattr(served, key).flatten().tolist() for key in keys), strict=True)
             cells[name] = [[_cell(number) for number in line] for line in lines]
-        return _table([key.replace("_", " ") for key in keys], cells, self.names)
+        return format_entries([key.replace("_", " ") for key in keys], cells, self.names)
 
 
 def summarise(state: State | None, clock: Clock) -> GateReport:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._core.arrays import to_host
 from .._core.reading import Reading
-from ..constraint import _Source
+from .._core.source import Source
 from ._limits import LABELS, SATURATED, LimitCall
 from ._probe import infer_table, predicts_figures, saturated_logits
 from ._records import Table
@@ -108,7 +108,7 @@ def _with_made_up_labels(limit: LimitCall, use: Callable[[list[LimitCall]], T]) 
     raise errors[0]
 
 
-def _ready_made_table(source: _Source, shape: tuple[int, ...]) -> Table | None:
+def _ready_made_table(source: Source, shape: tuple[int, ...]) -> Table | None:
     """The table that a ready-made limit describes, if it has one of this shape."""
     actions, samples = source.actions, source.samples
     count, decisions, choices = shape

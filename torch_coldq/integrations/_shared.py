@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from operator import attrgetter
 from typing import Any
 
 import torch
@@ -20,15 +19,6 @@ def read_confidence(name: str, option: bool | float) -> float | None:
     if isinstance(option, bool):
         return CONFIDENCE if option else None
     return check_confidence(name, option)
-
-
-def require_private(holder: Any, names: Iterable[str], needs: str) -> None:
-    """Raise if another library has dropped one of the private names that an integration uses."""
-    for name in names:
-        try:
-            attrgetter(name)(holder)
-        except AttributeError:
-            raise ImportError(f"{name} is missing, and the limits rely on it. {needs}") from None
 
 
 @contextmanager

@@ -9,9 +9,10 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
+from .._torch.private import require_private
 from .._torch.ranks import Ranks
 from ..evaluation import Evaluation
-from ..evaluation._evaluate import _Tally
+from ..evaluation._evaluate import Tally
 from ..finishing._passes import trainable
 from ..optimizer import COLDQOptimizer
 from ._lightning_finish import (
@@ -21,14 +22,7 @@ from ._lightning_finish import (
     wait_for_files,
     weight_averagers,
 )
-from ._shared import (
-    calibrate,
-    read_confidence,
-    replaced,
-    require_private,
-    warn_of_no_best,
-    worst_of,
-)
+from ._shared import calibrate, read_confidence, replaced, warn_of_no_best, worst_of
 
 __all__ = ["ConstrainedCheckpoint"]
 
@@ -88,7 +82,7 @@ class ConstrainedCheckpoint(ModelCheckpoint):
         self.best_evaluation: Evaluation | None = None
         self._calibrate_confidence = read_confidence("calibrate", calibrate)
         self._finish_confidence = read_confidence("finish", finish)
-        self._tallies: dict[int, _Tally] = defaultdict(_Tally)  # Each loader has one.
+        self._tallies: dict[int, Tally] = defaultdict(Tally)  # Each loader has one.
         self._validated_step = -1  # The latest validation in training was at this step.
         self._ranked_step = -1  # A checkpoint last entered the top k at this step.
         self._awaiting_validation = False  # A checkpoint fell due between validations.

@@ -8,10 +8,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from .._predictions.batch import evaluating
+from .._torch.modes import evaluating, reference_pass, unwrapped
 from ..anchor._batches import Tokens
 from ..anchor._limits import drift_limit, forgetting_limit
-from ..anchor._modes import reference_pass, unwrapped
 from ..constraint import Constraint
 
 __all__ = ["drift", "forgetting"]

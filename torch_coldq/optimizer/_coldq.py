@@ -10,10 +10,10 @@ from torch.optim.optimizer import ParamsT
 from .._core.checks import check_count, check_number
 from ..domains import Domain
 from ..queue import DoublyBoundedQueue
-from ..solvers._problem import Solver
+from ..solvers import AutogradSolver, CvxpyLayerSolver
 from ._pricing.easing import LONGEST, Pace
+from ._pricing.entry import MARGIN
 from ._pricing.metric import is_proportional
-from ._pricing.plan import MARGIN
 from ._pricing.pricer import REUSE, Pricer
 from ._solving.round import Outcome, Round
 from ._step.optimizer import RoundOptimizer
@@ -78,7 +78,7 @@ class COLDQOptimizer(RoundOptimizer):
         eta: float | None = None,
         gamma: float | None = None,
         domain: Domain | None = None,
-        solver: Solver | None = None,
+        solver: AutogradSolver | CvxpyLayerSolver | None = None,
         margin: float = MARGIN,
         reuse: int = REUSE,
         ease: int | None = None,

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._predictions.batch import evaluating
 from ..._predictions.logits import IGNORED
+from ..._torch.modes import evaluating
 
 
 class LossWeighting(NamedTuple):

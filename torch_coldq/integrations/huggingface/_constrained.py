@@ -8,8 +8,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..._core.deepspeed import REFUSAL
+from ..._torch.private import require_private
 from ...constraint import Constraints
-from .._shared import read_confidence, require_private, warn_of_no_best
+from .._shared import read_confidence, warn_of_no_best
 from ._finishing import Finishing
 from ._limit import Limit
 from ._rollouts import Rollouts

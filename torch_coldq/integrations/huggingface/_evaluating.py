@@ -15,12 +15,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._predictions.batch import evaluating
+from ..._torch.modes import evaluating
 from ..._torch.padding import Padding, paddings
 from ...constraint import Constraints
 from ...evaluation import Evaluation, evaluate
 from ...evaluation._batches import fingerprints
-from ...evaluation._evaluate import _Tally
+from ...evaluation._evaluate import Tally
 from .._shared import calibrate, replaced, worst_of
 from ._training import BYPASSED, LossPass, Training
 from ._verdicts import Verdicts
@@ -40,7 +40,7 @@ class Results:
 class _EvalPass:
     """The state of a pass over one set of data. A `Padding` tells a batch's repeated samples."""
 
-    tally: _Tally
+    tally: Tally
     paddings: Iterator[Padding]
     padding: Padding = Padding()
 
@@ -107,7 +107,7 @@ class Evaluating(Training):
             return super().get_eval_dataloader(*arguments, **options)
 
     def evaluation_loop(self, dataloader: Any, *arguments: Any, **options: Any) -> Any:
-        eval_pass = _EvalPass(_Tally(), paddings(dataloader))
+        eval_pass = _EvalPass(Tally(), paddings(dataloader))
         measure = partial(self._measure_batch, eval_pass)
         with replaced(self, "_eval_pass", eval_pass), replaced(self, "_loss_observer", measure):
             output = super().evaluation_loop(dataloader, *arguments, **options)
@@ -136,7 +136,7 @@ class Evaluating(Training):
 
         # A batch whose repeats cannot be cut off is made again without them, and run again. The
         # other ranks run theirs again too, without counting it, so that the collectives match.
-        remake = eval_pass.padding.is_tangled(batch) and eval_pass.padding.remake is not None
+        remake = eval_pass.padding.cannot_be_cut(batch) and eval_pass.padding.remake is not None
         any_rank_remakes = self._ranks().any(remake)
         if remake:
             (batch,), _ = eval_pass.padding.trimmed(batch)

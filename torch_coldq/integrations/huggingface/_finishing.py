@@ -7,9 +7,10 @@ from typing import Any
 import torch
 
 from ... import finishing
+from ..._torch.private import require_private
 from ...evaluation import Evaluation
 from ...finishing._passes import MAX_ENTRIES, NO_POLICY, count_rows, trainable
-from .._shared import replaced, require_private
+from .._shared import replaced
 from ._evaluating import Evaluating, Results
 
 

@@ -14,11 +14,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.source import Source
 from ..._predictions import means
+from ..._predictions.population import Population, read_population
+from ..._torch.private import require_private
 from ..._torch.ranks import Ranks
 from ...budgets import policy_mean
-from ...constraint import Constraint, _Source
-from .._shared import replaced, require_private
+from ...constraint import Constraint
+from .._shared import replaced
 from ._limit import PER_TOKEN, Entries, Limit, find_categories, make_entries
 
 # To a type checker, the mixin is a Trainer. At run time, the user supplies that base.
@@ -340,10 +343,10 @@ def _token_mean(
     entries = generation.entries[name]
     members = None if entries.members is None else entries.members[rows]
     everyone = torch.ones_like(counts, dtype=torch.bool)[None]
-    source = _Source(clustered=generation.group_size > 1)
-    layout = means.Layout(positions=counts.shape, seen=everyone, source=source)
+    source = Source(clustered=generation.group_size > 1)
+    layout = Population(positions=counts.shape, seen=everyone, source=source)
     # Each rollout's own mean is weighted by its number of tokens.
-    population = means.read_population(layout, None, members, None, entries.categories, counts)
+    population = read_population(layout, None, members, None, entries.categories, counts)
     mean = means.average((totals / counts.clamp(min=1))[None], None, everyone, population)
     kind = "kl" if limit.figure == "kl" else ""
     return means.limit(mean, kind, population.names, lower=entries.lower, upper=entries.upper)

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 
 from ..._core.arrays import fetch
-from ..._core.tables import _printable
+from ..._core.tables import printable
+from ..._torch.modes import reshard
 from ..._torch.weights import local
-from ...anchor._modes import reshard
 from ...evaluation._findings import Evaluation
 
 _FILE, _CARD = "constraints.json", "README.md"
@@ -93,7 +93,7 @@ def _table_row(record: dict[str, Any]) -> str:
     name = ": ".join(filter(None, [record["constraint"], record["entry"]]))
     ends = number("interval_low"), number("interval_high")
     cells = [
-        _MARKUP.sub(r"\\\g<0>", _printable(name)),
+        _MARKUP.sub(r"\\\g<0>", printable(name)),
         *map(number, ("lower", "upper", "value")),
         " to ".join(ends) if all(ends) else "",
         record["verdict"],

@@ -15,7 +15,6 @@ from ...solvers._box_qp import solve_box_qp
 from . import bounds
 from .easing import Approach, Pace
 from .entry import HORIZON, Entry, horizons
-from .entry import MARGIN as MARGIN
 from .filter import Estimate
 from .metric import Base
 from .opposition import within_trust_region

@@ -17,7 +17,7 @@ from ..._core.records import copied
 from ..._torch.pool import Mean
 from ..._torch.threads import one_blas_thread
 from ..._torch.weights import Weights
-from ...report import _Result
+from .._result import Result
 from . import schedule, update
 from .easing import Pace
 from .entry import MARGIN
@@ -150,7 +150,7 @@ class Pricer:
         before: np.ndarray,
         after: np.ndarray,
         weights: Weights,
-    ) -> tuple[dict[str, Sampled], Shared, dict[str, _Result]]:
+    ) -> tuple[dict[str, Sampled], Shared, dict[str, Result]]:
         """What is known after a step from `before` to `after`, and how things stood at its start.
 
         Args:

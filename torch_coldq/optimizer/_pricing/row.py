@@ -9,7 +9,8 @@ from ..._core.records import SavedAs, copied, running
 from .filter import MAX_SLOPE, Estimate
 from .order import Order
 
-RAREST = 50  # One batch's term stands for at most this many steps, so no constraint may be rarer.
+# One batch's term stands for at most this many steps, so no constraint may be rarer.
+MAX_INTERVAL = 50
 MEAN_RATE = 0.025  # Mean velocities and prices move at this rate, slowly beside the plan's horizon.
 _MAX_SPEEDUP = 4  # That rate rises by up to this factor, to about the horizon's, after a miss.
 _NOISE_RATE = 0.1  # This is the rate of N's running mean. It is high because J is seldom sampled.
@@ -96,7 +97,9 @@ class Row:
             return self
         count = max(self.estimate.observations, 1)
         new = copied(self)
-        new.interval = running(self.interval, min(self.absence + 1, RAREST), _INTERVAL_RATE, count)
+        new.interval = running(
+            self.interval, min(self.absence + 1, MAX_INTERVAL), _INTERVAL_RATE, count
+        )
         new.absence = 0
         return new
 
@@ -110,7 +113,7 @@ class Row:
             return
         estimate = self.estimate
         count = estimate.observations + 1
-        self.sample_weight = running(self.sample_weight, weight / samples, 1 / RAREST, count)
+        self.sample_weight = running(self.sample_weight, weight / samples, 1 / MAX_INTERVAL, count)
         self.zeros = 0 if figure else self.zeros + 1
         repeated = spec.custom and self.order.is_repeat(figure)
         if not spec.exact:  # An exact figure does not come from batches, so they have no order.
@@ -132,8 +135,8 @@ class Row:
     def _count_weight(self, weight: float) -> None:
         if self.usual_weight or weight:
             self.steps += 1
-            mean = running(self.usual_weight, weight, 1 / RAREST, self.steps)
-            self.usual_weight = max(mean, self.estimate.residual_weight / RAREST)
+            mean = running(self.usual_weight, weight, 1 / MAX_INTERVAL, self.steps)
+            self.usual_weight = max(mean, self.estimate.residual_weight / MAX_INTERVAL)
 
     def follow(self, velocity: float, price: float, miss: float, beta: float, spec: Spec) -> None:
         """Follow a step with J̄·Δx = velocity, taken at this price and with momentum β.

@@ -7,14 +7,14 @@ from typing import Annotated
 import numpy as np
 
 from ..._core.arrays import tightening
-from ..._core.indexed import KIND
+from ..._core.indexed import INDEXED
 from ..._core.reading import POLICY, Spec
 from ..._core.records import SavedAs, copied
 from ..._torch.pool import Mean
 from .calibration import Calibration
 from .easing import Easing, Pace
 from .entry import Dual, Entry
-from .row import RAREST, Gradient, Row
+from .row import MAX_INTERVAL, Gradient, Row
 
 _EMPTY_BATCHES = (
     30  # A ratio is 0, and has no price, once its denominator is 0 for so many batches.
@@ -44,7 +44,7 @@ class Sampled:
 
     @property
     def forgotten(self) -> bool:
-        return self.rows[0].absence >= 2 * RAREST
+        return self.rows[0].absence >= 2 * MAX_INTERVAL
 
     def fits(self, spec: Spec) -> bool:
         return (len(self.rows), len(self.duals)) == (spec.rows, spec.size)
@@ -109,7 +109,7 @@ class Sampled:
         request.
         """
         assert self.spec is not None
-        if pace.at_once or self.has_fixed_sum or self.spec.kind == KIND:
+        if pace.at_once or self.has_fixed_sum or self.spec.kind == INDEXED:
             return False
         return self.spec.kind != POLICY or pace.ease is not None
 
@@ -121,7 +121,7 @@ class Sampled:
         assert self.spec is not None
         if self.spec.mix is not None:
             return self._mixed_entries(reported)
-        entries, priceable = [], self.spec.kind != KIND
+        entries, priceable = [], self.spec.kind != INDEXED
         for row, dual in zip(self.rows, self.duals, strict=True):
             estimate = row.estimate
             entry = Entry(

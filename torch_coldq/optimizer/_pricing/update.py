@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from ..._core.arrays import opponent
-from ..._core.indexed import KIND, Response
+from ..._core.indexed import INDEXED, Response
 from ..._core.records import copied
 from ..._torch.pool import Mean, RowGradient
-from ...report import _Result
+from .._result import Result
 from .metric import Base
 from .plan import Plan
 
@@ -63,7 +63,7 @@ def refresh_gradients(plan: Plan, fresh: dict[int, RowGradient], reuse: int) -> 
     """Check the filter against each fresh gradient, blend that into J̄, and recompute G and E."""
     shared = plan.shared
     step_sizes = shared.metric.step_sizes(plan.base, plan.sketch.counts)
-    any_indexed = any(c.spec and c.spec.kind == KIND for c in plan.tracked.values())
+    any_indexed = any(c.spec and c.spec.kind == INDEXED for c in plan.tracked.values())
     if fresh:
         shared.gradients = shared.gradients.copy()
     for index, (weight, sample) in fresh.items():
@@ -103,7 +103,7 @@ def follow_step(plan: Plan, step: np.ndarray, reuse: int) -> None:
     metric.mean_step = metric.mean_step + 2 / (reuse + 1) * (step - metric.mean_step)
 
 
-def results(plan: Plan, means: dict[str, Mean]) -> dict[str, _Result]:
+def results(plan: Plan, means: dict[str, Mean]) -> dict[str, Result]:
     """How each of the step's constraints stood at its start."""
     entry_spans = plan.entry_spans
 
@@ -115,15 +115,15 @@ def results(plan: Plan, means: dict[str, Mean]) -> dict[str, _Result]:
     for name, mean in means.items():
         constraint = plan.tracked[name]
         entries, _ = constraint.entries(reported=True)
-        found[name] = _Result(
+        found[name] = Result(
             values=[entry.value if entry.observations else math.nan for entry in entries],
             errors=[entry.error if entry.observations > 1 else math.nan for entry in entries],
             multipliers=[dual.multiplier for dual in constraint.duals],
             queues=np.array([(dual.lower, dual.upper) for dual in constraint.duals]).T,
-            spent=plan.saturated[entry_spans[name]],
+            saturations=plan.saturated[entry_spans[name]],
             slopes=[entry.slope for entry in entries],
             allowances=constraint.allowances(),
-            response=_response(plan, name) if mean.spec.kind == KIND else None,
+            response=_response(plan, name) if mean.spec.kind == INDEXED else None,
             opponent=partial(opponent_of, entry_spans[name].start),
         )
     return found

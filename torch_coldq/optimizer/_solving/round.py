@@ -13,9 +13,9 @@ from ..._core.arrays import divide, opponent, to_host, violation
 from ..._torch.ranks import Ranks
 from ..._torch.weights import Weights
 from ...domains import Domain, _nearest
-from ...report import _Result
 from ...solvers._jacobian import Jacobian
 from ...solvers._problem import Problem, Solution, Solver
+from .._result import Result
 from .closure import Closure
 from .linearisation import Linearisation
 
@@ -42,7 +42,7 @@ class Outcome:
     start_pricing: Sequence[str] = ()
     warnings: dict[str, str] = field(default_factory=dict)
 
-    def results(self, linear: Linearisation) -> dict[str, _Result]:
+    def results(self, linear: Linearisation) -> dict[str, Result]:
         """The same, split by constraint."""
         if not linear.means:
             return {}
@@ -56,12 +56,12 @@ class Outcome:
             return opponent(gram, self.solution.multipliers, linear.spans, start + entry)
 
         return {
-            name: _Result(
+            name: Result(
                 values=values[span],
                 errors=zeros[span],
                 multipliers=multipliers[span],
                 queues=self.queues[..., span],
-                spent=saturations[span],
+                saturations=saturations[span],
                 start_pricing=name in self.start_pricing,
                 opponent=partial(find_opponent, span.start),
             )

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..._core.indexed import MOST, Ledger, Visits, as_one
+from ..._core.indexed import MAX_LIMITS, Ledger, Visits, as_one
 from ..._core.reading import Reading, Spec
 from ..._torch import graph
 from ..._torch.ranks import Ranks
@@ -36,7 +36,7 @@ def reduce_indexed(
         if not reading.indexed:
             continue
         _, count = reading.indexed
-        if count > MOST:
+        if count > MAX_LIMITS:
             raise ValueError(
                 f"constraint {name!r}: count={count} is too large, since each limit "
                 "takes 12 bytes. Number the limits from 0, in place of hashed ids"

@@ -10,18 +10,19 @@ import torch
 from torch import Tensor
 
 from ..._core.arrays import fetch
-from ..._core.indexed import KIND
+from ..._core.indexed import INDEXED
 from ..._core.reading import Reading, Spec
-from ..._core.tables import _label
+from ..._core.source import Source
+from ..._core.tables import entry_label
 from ..._predictions.logits import PASSIVE
 from ..._predictions.stand_in import WIDTH
 from ..._torch import graph
+from ..._torch.private import softmax_dim, stored_rows
 from ..._torch.weights import Weights, local
-from ...constraint import _Source
-from ...report import _Result
 from .._pricing import schedule
 from .._pricing.plan import Plan
-from .._pricing.row import RAREST
+from .._pricing.row import MAX_INTERVAL
+from .._result import Result
 from .history import History
 
 Messages = dict[str, str]
@@ -128,9 +129,7 @@ class Monitor:
                     )
         return dict(self._unheld_messages)
 
-    def check_constraint(
-        self, history: History, name: str, spec: Spec, result: _Result
-    ) -> Messages:
+    def check_constraint(self, history: History, name: str, spec: Spec, result: Result) -> Messages:
         """`history` must have taken in the step that had this `result`."""
         track, found = history.tracks[name], {}
         progress, status = track.progress, track.status
@@ -141,8 +140,8 @@ class Monitor:
         if spec.sampled and progress.long_gaps > 1:
             found[f"rare:{name}"] = (
                 f"constraint {name!r} was last given {progress.gap} steps ago. A sampled "
-                f"constraint is enforced only if it is given at least every {RAREST} steps: give "
-                "it more often, on a smaller batch if it is costly"
+                f"constraint is enforced only if it is given at least every {MAX_INTERVAL} steps: "
+                "give it more often, on a smaller batch if it is costly"
             )
         elif spec.sampled and progress.bursts >= _BURSTS:
             found[f"bursts:{name}"] = (
@@ -162,7 +161,7 @@ class Monitor:
             if history.warned.isdisjoint(explanations):
                 found[f"unmet:{name}"] = _explain_unmet(history, name, spec, result)
 
-        rows = track.sampled.rows if track.sampled and spec.sampled and spec.kind != KIND else []
+        rows = track.sampled.rows if track.sampled and spec.sampled and spec.kind != INDEXED else []
         if any(row.order.clumped for row in rows):
             found[f"clumped:{name}"] = (
                 f"constraint {name!r} is given batches that are not independent: its figure keeps "
@@ -173,8 +172,9 @@ class Monitor:
             )
         entry = progress.noisy_entry
         if progress.noisy_steps >= _NOISY_STEPS and entry is not None:
+            label = entry_label(name, spec.names, entry, spec.size)
             found[f"noisy:{name}"] = (
-                f"constraint {_label(name, spec.names, entry, spec.size)!r} has too few samples "
+                f"constraint {label!r} has too few samples "
                 f"for its limit: its value is known only to ±{status['error'][entry]:.2g}, so it "
                 "may be broken while the report shows it met. If a group is too rare, sample it "
                 "more often. Otherwise use larger batches, give it in every step, or loosen the "
@@ -231,15 +231,15 @@ def _has_sparse_momentum(weights: Weights) -> bool:
     """Whether a weight with momentum has a sparse gradient that reaches under half of its rows."""
     blocks = [block for block in weights.blocks if block.group.get("betas", [0])[0]]
     gradients = [param.grad for block in blocks for param in block.params]
-    return any(g is not None and g.is_sparse and 2 * g._nnz() < len(g) for g in gradients)
+    return any(g is not None and g.is_sparse and 2 * stored_rows(g) < len(g) for g in gradients)
 
 
-def _explain_unmet(history: History, name: str, spec: Spec, result: _Result) -> str:
+def _explain_unmet(history: History, name: str, spec: Spec, result: Result) -> str:
     """The message that a constraint stays beyond its limits, with the likeliest cause."""
 
     def label(name: str, entry: int) -> str:
         track = history.tracks[name]
-        return _label(name, track.names, entry, len(track.status["value"]))
+        return entry_label(name, track.names, entry, len(track.status["value"]))
 
     progress = history.tracks[name].progress
     violations = history.tracks[name].status["violation"]
@@ -256,7 +256,7 @@ def _explain_unmet(history: History, name: str, spec: Spec, result: _Result) -> 
             f"{label(*opponent)!r} pull against each other, and may be impossible together. "
             "Loosen one of them"
         )
-    if spec.kind == KIND:
+    if spec.kind == INDEXED:
         return text + (
             "That is the mean over its limits, some of which may be impossible. See "
             "optimizer.costliest(), and loosen those or train for longer"
@@ -284,7 +284,7 @@ def _explain_unmet(history: History, name: str, spec: Spec, result: _Result) -> 
     )
 
 
-def _check_class_axis(name: str, source: _Source, loss: Tensor) -> Messages:
+def _check_class_axis(name: str, source: Source, loss: Tensor) -> Messages:
     """Whether the loss reads the classes in a constraint's logits as the constraint does."""
     if source.node is None or source.axis is None:
         return {}
@@ -292,8 +292,7 @@ def _check_class_axis(name: str, source: _Source, loss: Tensor) -> Messages:
     softmaxes = [node for node in consumers if "Softmax" in node.name()]
     binary = any(node.name().startswith(_BINARY_NODES) for node in consumers)
     direct = [node for node in softmaxes if node.next_functions[0][0] is source.node]
-    # Torch saves a negative dimension as an unsigned 64-bit number.
-    axes = {(node._saved_dim - (node._saved_dim >> 63 << 64)) % source.ndim for node in direct}
+    axes = {softmax_dim(node) % source.ndim for node in direct}
     found = {}
     if source.guessed and binary and not softmaxes:
         found[f"layout:{name}"] = (

@@ -9,7 +9,7 @@ import numpy as np
 from ..._core.arrays import SIGNS
 from ..._core.checks import check_confidence
 from ..._core.records import copied
-from ..._core.tables import _label
+from ..._core.tables import entry_label
 from ..._torch.ranks import Ranks
 from ..._torch.weights import Weights
 from ...evaluation import _margins
@@ -71,7 +71,7 @@ def _advice(name: str, latest: Calibration, seen: Seen, margins: np.ndarray) -> 
     found = {f"{kind}:{name}": text for kind, text in advice}
     if latest.overfits:
         entry = int(np.nanargmax(seen.excess))
-        label = _label(name, seen.finding.names, entry, len(seen.value))
+        label = entry_label(name, seen.finding.names, entry, len(seen.value))
         found[f"overfits:{name}"] = (
             f"constraint {label!r} is at {seen.tracked[entry]:.3g} in training, but stays at "
             f"{seen.value[entry]:.3g} on held-out data however it is aimed. If the model overfits, "

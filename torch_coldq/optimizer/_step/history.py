@@ -12,9 +12,10 @@ from ..._core.records import copied, from_plain, to_plain
 from ..._torch.pool import Mean
 from ..._torch.term import LossScale
 from ...queue import VirtualQueue
-from ...report import Report, _Result
+from ...report import Report
 from .._pricing.sampled import Sampled
 from .._pricing.shared import Shared
+from .._result import Result
 from .._solving.linearisation import Linearisation
 from .track import Track
 
@@ -74,7 +75,7 @@ class History:
     def after(
         self,
         means: dict[str, Mean],
-        results: dict[str, _Result],
+        results: dict[str, Result],
         sampled: dict[str, Sampled],
         visits: tuple[tuple[str, Visits], ...],
         lr: float,
@@ -102,22 +103,22 @@ class History:
                 track.record(results[name], means[name], new.rounds, lr)
         return new
 
-    def _advance_ledger(self, name: str, visits: list[Visits], result: _Result) -> _Result:
+    def _advance_ledger(self, name: str, visits: list[Visits], result: Result) -> Result:
         """Update the limits that a step visited. Returns a summary of all the limits."""
         sampled = self.tracks[name].sampled
         assert sampled is not None
         ledger = self.ledgers[name] = copied(self.ledgers.get(name) or Ledger.of(visits[0].total))
         total_price = ledger.advance(visits, result.response)
         sampled.charge = ledger.floor
-        return _Result(
+        return Result(
             values=[ledger.mean_violation],
             errors=[0.0],
             multipliers=[total_price],
             queues=np.array([[0.0], [ledger.floor]]),
-            spent=[0.0],
+            saturations=[0.0],
         )
 
-    def commit(self, new: "History", results: dict[str, _Result]) -> None:
+    def commit(self, new: "History", results: dict[str, Result]) -> None:
         """Store a finished step. This only assigns, so it cannot fail, and may be run again."""
         for name, result in results.items():
             status = new.tracks[name].status
@@ -148,5 +149,5 @@ class History:
 
     def load(self, other: "History") -> None:
         """Take the other's state, but keep this `queue` object, which the user may hold."""
-        self.queue._buffers = other.queue._buffers
+        self.queue._take(other.queue)
         vars(self).update(vars(other), queue=self.queue)

@@ -35,7 +35,7 @@ from ...constraint import Constraints
 from ...domains import Domain, _check_domain
 from ...evaluation._findings import Evaluation
 from ...queue import VirtualQueue
-from ...report import Report, _Result
+from ...report import Report
 from ...solvers import AutogradSolver
 from ...solvers._problem import Solution, Solver, check_solver
 from .._checkpoint import packing
@@ -44,6 +44,7 @@ from .._pricing.plan import Plan
 from .._pricing.pricer import Pricer, guarded
 from .._pricing.sampled import Sampled
 from .._pricing.sketch import Sketch
+from .._result import Result
 from .._solving.linearisation import Linearisation
 from .._solving.round import Outcome, Round
 from . import undo
@@ -330,7 +331,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
 
     def _record(
         self, round: Round, inputs: StepInputs, outcome: Outcome, before: Any
-    ) -> tuple[History, dict[str, _Result], list[Warning]]:
+    ) -> tuple[History, dict[str, Result], list[Warning]]:
         """The history after the move, each constraint's result, and the warnings.
 
         Args:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._core.arrays import fetch
-from ..._core.indexed import KIND
+from ..._core.indexed import INDEXED
 from ..._torch.pool import pack, unpack
 from ..._torch.protocols import Scaling
 from ..._torch.ranks import Ranks
@@ -57,7 +57,7 @@ def check_and_pool(
         inputs = inputs._replace(means=unpack(inputs.means, sums, len(gradient), weights, ranks))
         if inputs.term_gradient is not None and not ranks.sharded:
             inputs = inputs._replace(term_gradient=ranks.sum_(inputs.term_gradient / ranks.count))
-        if any(mean.spec.kind == KIND for mean in inputs.sampled.values()):
+        if any(mean.spec.kind == INDEXED for mean in inputs.sampled.values()):
             inputs = inputs._replace(visits=sum(ranks.gather(inputs.visits), ()))
     # This is the least-squares ratio, in which gradients that were masked to 0 do not count.
     cross, square = products.tolist()

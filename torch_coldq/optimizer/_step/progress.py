@@ -7,7 +7,7 @@ from typing import Annotated
 
 from ..._core.reading import Spec
 from ..._core.records import SavedAs
-from .._pricing.row import RAREST
+from .._pricing.row import MAX_INTERVAL
 
 # A burst is at least 8 steps in a row with a constraint, followed by over 16 without it.
 _BURST, _PAUSE = 8, 16
@@ -91,7 +91,7 @@ class Progress:
         self.gap = step - self.last_step if self.last_step else 0
         self.last_step = step
         if self.gap:
-            self.long_gaps = self.long_gaps + 1 if self.gap > RAREST else 0
+            self.long_gaps = self.long_gaps + 1 if self.gap > MAX_INTERVAL else 0
         if self.streak >= _BURST and self.gap > _PAUSE:
             self.bursts += 1
         self.streak = self.streak + 1 if self.gap == 1 else 1

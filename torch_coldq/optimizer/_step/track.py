@@ -12,8 +12,9 @@ from ..._core.indexed import Ledger
 from ..._core.reading import Spec
 from ..._core.records import SavedAs, copied
 from ..._torch.pool import Mean
-from ...report import Status, _Result
+from ...report import Status
 from .._pricing.sampled import Sampled
+from .._result import Result
 from .progress import Progress
 
 # A priced exact constraint is solved again once this share of its greatest distance is left.
@@ -50,7 +51,7 @@ class Track:
         corrected = self.progress.gap == 0 and self.lr_sum > 0 and any(self.status["violation"])
         return corrected and mean.spec.entries(mean.figure).tolist() == self.status["value"]
 
-    def record(self, result: _Result, mean: Mean, step: int, lr: float) -> None:
+    def record(self, result: Result, mean: Mean, step: int, lr: float) -> None:
         """Take in the result of step number `step`, which had this learning rate."""
         spec = mean.spec
         self.names = spec.names
@@ -61,11 +62,11 @@ class Track:
         self.progress = copied(self.progress)
         self.progress.count_step(step, mean.suspects)
         allowances = result.allowances or [0.0] * spec.size
-        self.progress.count_values(spec, self.status, result.spent, allowances, lr)
+        self.progress.count_values(spec, self.status, result.saturations, allowances, lr)
         if self.sampled and self.sampled.stalled != self.progress.stalled:
             self.sampled = replace(self.sampled, stalled=self.progress.stalled)
 
-    def _as_exact(self, result: _Result, mean: Mean) -> _Result:
+    def _as_exact(self, result: Result, mean: Mean) -> Result:
         """A priced exact constraint reports its true values. Its pricing ends once it is near."""
         assert self.sampled is not None
         seen = mean.spec.all_of(mean.weight > 0)
@@ -77,7 +78,7 @@ class Track:
             self.sampled = None
         return result._replace(values=values.tolist(), errors=[0.0] * len(values))
 
-    def _update_status(self, result: _Result, spec: Spec, lr: float) -> None:
+    def _update_status(self, result: Result, spec: Spec, lr: float) -> None:
         zeros = [0.0] * spec.size
         lower, upper = spec.limits.tolist()
         # COLDQ-Expert has a queue for each expert, and the longest is reported.

@@ -9,7 +9,19 @@ import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
-from .._predictions.batch import evaluating
+from .private import private
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Put the model in evaluation mode, and afterwards restore each submodule's own mode."""
+    modes = {module: module.training for module in model.modules()}
+    try:
+        model.eval()
+        yield
+    finally:
+        for module, mode in modes.items():
+            module.training = mode
 
 
 @contextmanager
@@ -47,7 +59,7 @@ def unwrapped(model: Any) -> Any:
     while True:
         if isinstance(model, nn.parallel.DistributedDataParallel):
             model = model.module
-        elif "_orig_mod" in model._modules:
+        elif "_orig_mod" in private(model, "_modules"):
             model = model._orig_mod
         else:
             return model

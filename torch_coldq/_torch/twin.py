@@ -19,11 +19,14 @@ import torch
 from torch import Tensor, nn
 
 from .._core.signals import holding
-from .._predictions.batch import evaluating
-from ._modes import reference_pass, reshard
+from .modes import evaluating, reference_pass, reshard
+from .private import private, require_private
+from .weights import local
 
 T = TypeVar("T")
 _Copies = dict[Tensor, Tensor]  # It maps a tensor of the model to the one to use in its place.
+_TABLES = "_modules", "_parameters", "_buffers"
+_HOOKS = "_forward_pre_hooks", "_forward_hooks"
 _MAX_SEARCHED = 1000  # A longer list or dict is taken for data, and is shared without a search.
 
 
@@ -47,6 +50,7 @@ def _make_twin(model: nn.Module, params: _Copies, buffers: _Copies) -> nn.Module
     modules = list(model.modules())
     if any(isinstance(m, torch.jit.ScriptModule) or hasattr(type(m), "reshard") for m in modules):
         raise _TiedToModel  # TorchScript and FSDP2 keep their own references to the weights.
+    require_private(model, _TABLES + _HOOKS)
     # This maps the id of each module and copied tensor to its counterpart in the twin.
     twins: dict[int, Any] = {id(module): object.__new__(type(module)) for module in modules}
     twins |= {id(buffer): copy for buffer, copy in buffers.items()}
@@ -54,9 +58,9 @@ def _make_twin(model: nn.Module, params: _Copies, buffers: _Copies) -> nn.Module
     for module in modules:
         attributes = vars(twins[id(module)])
         for name, value in vars(module).items():
-            if name in ("_modules", "_parameters", "_buffers"):
+            if name in _TABLES:
                 attributes[name] = {key: twins.get(id(item), item) for key, item in value.items()}
-            elif name in ("_forward_pre_hooks", "_forward_hooks"):
+            elif name in _HOOKS:
                 hooks = ((key, _rebound_hook(hook, twins)) for key, hook in value.items())
                 attributes[name] = OrderedDict(hooks)
             elif name != "_compiled_call_impl":  # The twin of a compiled module runs eagerly.
@@ -127,7 +131,7 @@ def _swapped_in(model: nn.Module, params: _Copies, buffers: _Copies) -> Iterator
             undo.callback(_swap, param, copy)
         undo.callback(reshard, model)
         for module in model.modules():
-            table = module._buffers
+            table = private(module, "_buffers")
             if table:
                 undo.callback(table.update, dict(table))
                 table.update({key: buffers[old] for key, old in table.items() if old is not None})
@@ -137,7 +141,7 @@ def _swapped_in(model: nn.Module, params: _Copies, buffers: _Copies) -> Iterator
 def _swap(param: Any, copy: Any) -> None:
     if hasattr(param, "device_mesh"):
         # FSDP2 gathers from the shard's own storage, so the numbers themselves have to move.
-        shard, other = param._local_tensor.data, copy._local_tensor
+        shard, other = local(param).data, local(copy)
         kept = shard.clone()
         shard.copy_(other)
         other.copy_(kept)
