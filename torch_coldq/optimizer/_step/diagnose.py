@@ -53,7 +53,6 @@ class Monitor:
     """
 
     def __init__(self) -> None:
-        self._step = 0
         self._micro_batches = 0  # They are counted from the last step.
         self._checksums: list[float] | None = None
         self._moves_without_step = 0
@@ -66,7 +65,7 @@ class Monitor:
         self._unheld: dict[str, tuple[list[Tensor], list[float], int]] = {}
         self._unheld_messages: Messages = {}
 
-    def see_micro_batch(self, readings: dict[str, Reading], weights: Weights) -> None:
+    def see_micro_batch(self, readings: dict[str, Reading], weights: Weights, rounds: int) -> None:
         """The weights are read at a step's 4th micro-batch, its 8th, its 16th and so on."""
         self._micro_batches += 1
         if self._micro_batches >= 4 and _is_power_of_two(self._micro_batches):
@@ -75,7 +74,7 @@ class Monitor:
                 self._moves_without_step += 1
             self._checksums = checksums
         for name, reading in readings.items():
-            _, since = self._ill_scaled.pop(name, (0, self._step))
+            _, since = self._ill_scaled.pop(name, (0, rounds))
             if reading.scale < _LEAST_SCALE or reading.scale > _MOST_SCALE:
                 self._ill_scaled[name] = reading.scale, since
             # Under FSDP2 a graph holds gathered copies of the weights, so it tells nothing.
@@ -107,7 +106,6 @@ class Monitor:
             self._edits_between_steps = self._edits_between_steps + 1 if edited else 0
 
     def after_move(self, weights: Weights, step: int, has_exact: bool) -> Messages:
-        self._step = step
         self._micro_batches = self._moves_without_step = 0
         due = has_exact and step % _EDIT_INTERVAL == 0
         self._checksums = _checksums(weights.params) if due else None

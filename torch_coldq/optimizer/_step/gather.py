@@ -261,7 +261,7 @@ class Gatherer:
             backwards += (backward,)
             if ranks.count > 1:
                 graph.show_to_ddp(micro.loss)
-        self.monitor.see_micro_batch(micro.readings, weights)
+        self.monitor.see_micro_batch(micro.readings, weights, self._history.rounds)
         visits = inputs.visits + micro.visits
         return StepInputs(means, weights.layout, plan, backwards, term_gradient, visits), micro
 
