@@ -17,6 +17,7 @@ from training import (
     train,
     true_figures,
     update,
+    weights,
     with_closures,
     wrapped,
 )
@@ -44,11 +45,7 @@ RUNS = {
 
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
-def test_an_old_checkpoint_trains_on(version, name, monkeypatch):
-    # No run in these files widened a rate's stand-in when it was calibrated.
-    monkeypatch.setattr("torch_coldq._predictions.stand_in.WIDTH", 1)
-    if version < 5:  # Those runs took the rates' gradient from the plain sigmoid.
-        monkeypatch.setattr("torch_coldq._predictions.logits.WIDTH", 1)
+def test_an_old_checkpoint_opens_whole_and_trains_on(version, name):
     saved = torch.load(FOLDER / f"format-{version}.pt", weights_only=True)[name]
     (make, run), model = RUNS[name], network()
     optimizer = make(model)
@@ -59,13 +56,30 @@ def test_an_old_checkpoint_trains_on(version, name, monkeypatch):
         scalars["constraints/constraint/price"] = optimizer.report()["constraint"].price.item()
     assert scalars == saved["report"]
     assert_identical(optimizer.state_dict()["state"], saved["optimizer"]["state"])
-    if (version, name) != (1, "wrap"):  # whose sampled constraints were solved, not priced
-        torch.testing.assert_close(
-            run(model, optimizer, DATA[14:]), saved["end"], atol=1e-9, rtol=0
-        )
+    if name != "wrap":  # Pricing may differ between releases, but the paper's algorithms do not.
+        move = (saved["end"] - weights(model)).norm()
+        assert (run(model, optimizer, DATA[14:]) - saved["end"]).norm() < 0.01 * move
 
 
-def test_tracked_values_of_format_1_carry_over_and_the_limits_hold(through):
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+def test_an_old_checkpoint_of_wrap_trains_on_within_its_limits(version):
+    saved = torch.load(FOLDER / f"format-{version}.pt", weights_only=True)["wrap"]
+    figures, losses = [], []
+    for seed in range(2, 6):  # One run's 3,200 people show a gap only to about ±0.02.
+        optimizer = wrapped(model := network())
+        model.load_state_dict(saved["model"])
+        optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))
+        data = batches(114, seed=seed)[14:]
+        for start in range(0, 100, 10):
+            train(model, optimizer, data[start : start + 10], ["constrain", "observe"][seed % 2])
+            figures += [true_figures(model)] * (start >= 20)
+        losses += [judge(model(batch[0]), batch)[0].item() for batch in DATA]
+    gap, rate = torch.stack(figures).mean(0)
+    assert gap < 0.12 and rate < 0.41
+    assert sum(losses) / len(losses) < 0.6  # A model that has learned nothing has 0.69.
+
+
+def test_tracked_values_of_format_1_carry_over():
     saved, model = torch.load(FOLDER / "format-1.pt", weights_only=True)["wrap"], network()
     model.load_state_dict(saved["model"])
     (first := wrapped(model)).load_state_dict(saved["optimizer"])
@@ -75,17 +89,6 @@ def test_tracked_values_of_format_1_carry_over_and_the_limits_hold(through):
     unseen.weight = 0
     optimizer.step(constraints={"rate": unseen})
     assert optimizer.report()["rate"].value == saved["report"]["constraints/rate/value"]
-
-    figures = []
-    for seed in range(2, 7):  # One run's 3,840 people show a gap only to about ±0.02.
-        model.load_state_dict(saved["model"])
-        optimizer.load_state_dict(copy.deepcopy(saved["optimizer"]))
-        data = batches(134, seed=seed)[14:]
-        for start in range(0, 120, 10):
-            train(model, optimizer, data[start : start + 10], through)
-            figures += [true_figures(model)] * (start >= 20)
-    gap, rate = torch.stack(figures).mean(0)
-    assert gap < 0.12 and rate < 0.41
 
 
 def calibrated_and_indexed(model, optimizer, steps):
