@@ -1,6 +1,7 @@
 import os
 import sys
 
+import jobs
 import pytest
 import torch
 
@@ -9,6 +10,11 @@ os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def cheap_collections():
+    jobs.freeze_survivors()
 
 
 @pytest.fixture(autouse=True)

@@ -1,5 +1,6 @@
 """Checks that need a process of their own. One launch runs them all, and each is a named test."""
 
+import gc
 import json
 import os
 import subprocess
@@ -8,6 +9,18 @@ import traceback
 from pathlib import Path
 
 TESTS = Path(__file__).parent
+
+# Python's default of 700 spends a quarter of the time of our imports in collecting garbage.
+gc.set_threshold(100_000)
+
+
+def freeze_survivors():
+    """Keep what is alive now out of later garbage collections.
+
+    Trainers ask for full collections, and each would walk all the objects of every library.
+    """
+    gc.collect()
+    gc.freeze()
 
 
 class Job:
@@ -34,6 +47,7 @@ class Job:
 
 def record(name, check, *arguments):
     """Run one check in the job's process, and return whether it passed."""
+    freeze_survivors()
     failure = ""
     try:
         check(*arguments)

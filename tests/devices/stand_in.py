@@ -24,7 +24,6 @@ import weakref
 from unittest import mock
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 NAME = "gpu"
@@ -109,6 +108,23 @@ def _blank(device, dtype, inference):
         return aten.as_strided.default.redispatch(_CPU_KEY, wrapper, (0,), (1,))
 
 
+def _leaves(nested):
+    """Like `_map`, this does what torch's pytrees do, in a fraction of the time."""
+    if isinstance(nested, dict):
+        nested = list(nested.values())
+    if isinstance(nested, list | tuple):
+        return [leaf for part in nested for leaf in _leaves(part)]
+    return [nested]
+
+
+def _map(function, nested):
+    if isinstance(nested, dict):
+        return {key: _map(function, part) for key, part in nested.items()}
+    if isinstance(nested, list | tuple):
+        return type(nested)([_map(function, part) for part in nested])
+    return function(nested)
+
+
 def _is_ours(value):
     return isinstance(value, torch.Tensor) and value.device.type == NAME
 
@@ -158,7 +174,7 @@ def _wait():
 
 def _device_of(name, given, named, written):
     """Where the operator runs. Raises if CUDA would."""
-    tensors = [t for t in tree_leaves((given, named)) if isinstance(t, torch.Tensor)]
+    tensors = [t for t in _leaves((given, named)) if isinstance(t, torch.Tensor)]
     if name in _INDEXING:
         for index in (index for index in given[1] if index is not None):
             if index.is_cpu or index.dtype == torch.bool:
@@ -188,13 +204,19 @@ def _own_random_numbers():
 # Kernels.
 
 
+@functools.cache
+def _arguments(op):
+    """An operator's argument names, those that it writes to, and whether each must be a tensor."""
+    arguments = op._schema.arguments
+    outputs = [a.name for a in arguments if a.alias_info and a.alias_info.is_write]
+    tensors = [isinstance(a.type, torch.TensorType) for a in arguments]
+    return [a.name for a in arguments], outputs, tensors
+
+
 def _kernel(op, *given, **named):
-    name, schema = op._opname, op._schema
-    values = dict(zip((a.name for a in schema.arguments), given, strict=False)) | named
-    written = [
-        values.get(a.name) for a in schema.arguments if a.alias_info and a.alias_info.is_write
-    ]
-    written = [t for t in tree_leaves(written) if t is not None]
+    name, (names, outputs, kinds) = op._opname, _arguments(op)
+    values = dict(zip(names, given, strict=False)) | named
+    written = [t for t in _leaves([values.get(n) for n in outputs]) if t is not None]
     device, hosts = _device_of(name, given, named, written), {}
     if name in _SIZED_BY_DATA:
         _wait()
@@ -210,9 +232,8 @@ def _kernel(op, *given, **named):
         same = (tensor for tensor, host in hosts.values() if host is value)
         return found if (found := next(same, None)) is not None else _placed(value, device)
 
-    given, named = tree_map(down, (given, named))
+    given, named = _map(down, (given, named))
     if not torch._C._should_allow_numbers_as_tensors(name):  # as in `tensor % 3`
-        kinds = [isinstance(a.type, torch.TensorType) for a in schema.arguments]
         given = [
             torch.as_tensor(v, device="cpu") if k else v for v, k in zip(given, kinds, strict=False)
         ]
@@ -222,7 +243,7 @@ def _kernel(op, *given, **named):
     for tensor in written:  # an output may have been resized
         if (host := hosts[id(tensor)][1]).shape != tensor.shape:
             _placed(host, device, tensor)
-    return tree_map(up, result)
+    return _map(up, result)
 
 
 def _copy(source, target, non_blocking=False):

@@ -140,7 +140,10 @@ def test_a_closure_under_a_scaler_is_refused():
 
 @pytest.mark.skipif(not shutil.which("c++"), reason="inductor needs a C++ compiler")
 @torch._functorch.config.patch(donated_buffer=False)
-def test_a_compiled_model():
+def test_a_compiled_model(monkeypatch):
+    # Probing for vector instructions and precompiling their headers would take most of the time.
+    monkeypatch.setattr("torch._inductor.cpu_vec_isa.valid_vec_isa_list", list)
+    monkeypatch.setattr("torch._inductor.config.cpp_cache_precompile_headers", False, raising=False)
     torch.compiler.reset()
     model = network()
     got = train(torch.compile(model), wrapped(model), DATA)
