@@ -148,7 +148,7 @@ def test_released_classes_keep_their_documented_bases():
 
 
 def test_the_upgrade_notes_give_each_changed_default():
-    notes = (HERE.parents[1] / "docs/reference.md").read_text("utf-8").split("## Upgrading")[1]
+    notes = (HERE.parents[1] / "docs/upgrading.md").read_text("utf-8")
     for _, argument, old, _ in CHANGED_DEFAULTS:
         assert f"`{argument}`" in notes and str(old) in notes
 
