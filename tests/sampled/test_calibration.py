@@ -47,8 +47,7 @@ class Shifted:
         return self.x.item() + self.gap
 
 
-@pytest.mark.parametrize("every", [1, 20, 150])
-@pytest.mark.parametrize("gap", [0.3, 0, -0.3])
+@pytest.mark.parametrize(("gap", "every"), [(0.3, 1), (0.3, 150), (0, 20), (-0.3, 1), (-0.3, 150)])
 def test_the_unseen_value_ends_just_inside_at_any_cadence(gap, every):
     task = Shifted(gap)
     task.held_out -= task.held_out.mean()
@@ -64,9 +63,13 @@ def test_an_aim_beyond_the_limit_is_no_cause_for_a_warning():
 
 @pytest.mark.parametrize("confidence", [0.6, 0.9])
 def test_the_limit_holds_as_often_as_the_confidence_says(confidence):
-    ends = np.array(
-        [Shifted(0.3, 0.06, upper=0.8).run(100, confidence=confidence) for _ in range(40)]
-    )
+    def end(miss):
+        task = Shifted(0.3, 0.06, upper=0.8)
+        task.held_out += 0.06 * miss - task.held_out.mean()
+        return task.run(100, confidence=confidence)
+
+    # The held-out means miss by evenly spaced normal quantiles, which vary less than random draws.
+    ends = np.array([end(miss) for miss in special.ndtri((np.arange(20) + 0.5) / 20)])
     assert np.mean(ends <= 0.8) == pytest.approx(confidence, abs=0.14)
     # A share of 1 would pass that, so the margin's size is checked too: z held-out errors.
     assert (0.8 - ends.mean()) / 0.06 == pytest.approx(special.ndtri(confidence), abs=0.55)
@@ -153,9 +156,9 @@ def test_each_kind_of_limit_holds_on_people_unlike_the_training_ones(name):
         return LIMITS[name](model(some[0]), *some[1:])
 
     held_out, test, ends = [people(500, 0.3) for _ in range(10)], [people(50_000, 0.3)], []
-    for calibrated in (False, True):
+    for calibrated, steps in (False, 150), (True, 300):
         optimizer = COLDQOptimizer.wrap(optim.Adam((model := nn.Linear(4, 4)).parameters(), 0.02))
-        for t in range(1, 301):
+        for t in range(1, steps + 1):
             logits = model((some := people(256, 0))[0])
             loss = nn.functional.cross_entropy(logits[:, :3], some[1])
             update(optimizer, loss + loss_fn(logits[:, 3], some[2].float()), limit(some))

@@ -23,7 +23,11 @@ BASES = {
 }
 
 
-@pytest.mark.parametrize("name", [*BASES, "unwrapped"])
+@pytest.mark.parametrize(
+    ("name", "through"),
+    [(name, "constrain") for name in [*BASES, "unwrapped"]]
+    + [(name, "observe") for name in ["momentum", "maximising", "unwrapped"]],
+)
 def test_settles_where_cvxpy_does(name, through):
     h, rows = np.array([1.0, 4.0, 9.0]), np.array([[3.0, 1.0, 2.0], [0.0, -1.0, 1.0], [1, 0, 0]])
     y = cp.Variable(3)

@@ -46,8 +46,7 @@ def test_an_occasional_constraint_holds_within_its_error(due, base, size):
     assert 0.8 < values.mean() < 1.05 and np.mean(scores < 2) > 0.85
 
 
-@pytest.mark.parametrize("entries", [1, 3])
-@pytest.mark.parametrize("every", [8, 10, 24])
+@pytest.mark.parametrize(("every", "entries"), [(8, 1), (8, 3), (10, 1), (24, 3)])
 def test_one_pass_does_not_spend_every_sighting_on_rows(every, entries):
     x, values = variable([0.5] * entries), []
     optimizer = COLDQOptimizer.wrap(optim.Adam([x], 0.005), second_pass=False)

@@ -1,6 +1,7 @@
 """A wrapped optimizer stands in for its base."""
 
 import copy
+import functools
 import io
 
 import pytest
@@ -45,6 +46,11 @@ def test_without_an_active_limit_it_is_the_base(bound, through):
     assert torch.equal(weights(plain), weights(model))
 
 
+@functools.cache
+def uninterrupted(dtype, through):
+    return plain_run(batches(30, dtype=dtype), dtype, through)
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("stop", [0, 3, 17])
 def test_a_sampled_run_resumes_bit_identically(dtype, stop, through):
@@ -56,7 +62,7 @@ def test_a_sampled_run_resumes_bit_identically(dtype, stop, through):
     optimizer = wrapped(model := network(dtype))
     model.load_state_dict(states[0])
     optimizer.load_state_dict(states[1])
-    expected = plain_run(data, dtype, through)
+    expected = uninterrupted(dtype, through)
     assert torch.equal(train(model, optimizer, data[stop:], through), expected)
     assert torch.equal(train(*twin, data[stop:], through), expected)
     assert_identical(states[1]["param_groups"], kept)

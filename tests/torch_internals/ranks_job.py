@@ -1,6 +1,7 @@
 """Run by test_distributed.py. It forks two ranks, which go through the checks together."""
 
 import copy
+import functools
 import multiprocessing
 import os
 import sys
@@ -72,6 +73,7 @@ def assert_matches(model, expected):
     torch.testing.assert_close(both[0], expected, atol=1e-7, rtol=0)
 
 
+@functools.cache
 def alone(**options):
     return train(model := network(), wrapped(model, process_group=SOLO, **options), DATA)
 
@@ -428,6 +430,9 @@ if __name__ == "__main__":
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     os.environ.update(GLOO_SOCKET_IFNAME=loopback, MASTER_ADDR="127.0.0.1")
     names = [n for n in CHECKS if can_run(n) and all(word in n for word in sys.argv[2:])]
+    if sys.platform == "linux":  # The ranks waste less time in waiting if they share one core.
+        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+    trainer_runs.import_lazy_modules()
     context = multiprocessing.get_context("fork")  # so that the imports are paid for once
     begun = context.Value("i", 0)
     # A failure leaves the ranks out of step, so a new pair takes the checks after it.

@@ -1,5 +1,6 @@
 """Plain PyTorch training loops of every usual kind."""
 
+import functools
 import inspect
 import shutil
 
@@ -26,6 +27,11 @@ from torch_coldq import COLDQOptimizer
 DATA, SINGLE = batches(30), batches(30, dtype=torch.float32)
 
 
+@functools.cache
+def whole_batches(**options):
+    return plain_run(DATA, **options)
+
+
 @pytest.mark.parametrize("divide", ["before", "after", "unevenly"])
 @pytest.mark.parametrize("way", ["constrain", "observe", "one pass"])
 def test_micro_batches_equal_one_batch(way, divide):
@@ -42,7 +48,7 @@ def test_micro_batches_equal_one_batch(way, divide):
                 (share * limit(optimizer, loss, constraints, through)).backward()
         optimizer.step()
     assert optimizer.report()["parity"].total_violation.sum() > 0
-    torch.testing.assert_close(weights(model), plain_run(DATA, **options), atol=1e-7, rtol=0)
+    torch.testing.assert_close(weights(model), whole_batches(**options), atol=1e-7, rtol=0)
 
 
 @pytest.mark.parametrize("count", [1, 4])

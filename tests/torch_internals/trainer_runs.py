@@ -30,6 +30,13 @@ class Drifting(Constrained, trl.SFTTrainer):
         return {"drift": self.anchor.drift(inputs, bound=1e-3)}
 
 
+def import_lazy_modules():
+    """Import once, before the ranks are forked, what each would otherwise import on first use."""
+    llava()
+    lora(llama())
+    assert trl.GRPOTrainer
+
+
 @contextmanager
 def fsdp_on_the_cpu():
     """accelerate chooses FSDP only for accelerators."""

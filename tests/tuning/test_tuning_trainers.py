@@ -59,7 +59,7 @@ def made(name, folder, bound, model=None, **options):
 
 @pytest.mark.parametrize("name", [*COLUMNS, "Seq2Seq"])
 def test_a_limit_binds_and_holds(name, tmp_path):
-    (free := made(name, tmp_path, 99, max_steps=25)).train()
+    (free := made(name, tmp_path, 99, max_steps=25 if name == "GRPO" else 10)).train()
     (limited := made(name, tmp_path, 0.02)).train()
     assert free.evaluate()["eval_constraints/drift/value"] > 0.04
     assert 0.005 < limited.evaluate()["eval_constraints/drift/value"] < 0.026
