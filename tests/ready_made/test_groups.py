@@ -266,3 +266,11 @@ def test_overlapping_groups_and_one_class_train_to_their_limits():
             ends.append(torch.cat([limit.measured for limit in found.values()]))
     assert torch.stack(ends).mean(0).tolist() == pytest.approx([0.09, 0.14, 0.71], abs=0.025)
     assert "alarms: class 1, 0" in str(optimizer.report())
+
+
+@pytest.mark.parametrize("groups", [[], torch.zeros(0, dtype=torch.long)])
+def test_an_empty_batch_needs_its_groups_listed(groups):
+    logits = torch.zeros(0, requires_grad=True)
+    with pytest.raises(ValueError, match="batch is empty.*categories"):
+        budgets.positive_rate(logits, groups=groups, bound=0.5)
+    assert budgets.positive_rate(logits, groups=groups, num_groups=2, bound=0.5).weight.sum() == 0

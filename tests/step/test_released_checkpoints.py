@@ -169,7 +169,7 @@ def test_an_old_guard_and_its_warnings_are_read_by_position_and_kind():
     (optimizer := wrapped(network())).load_state_dict(saved)
     history = optimizer._history
     guard, found = history.shared.guard, history.tracks["rate"].sampled.calibration
-    assert (guard.factor, guard.caution, guard.usual, guard.steps) == (0.5, 0.6, 7.0, 8)
+    assert (guard.factor, guard.floor_scale, guard.usual, guard.steps) == (0.5, 0.6, 7.0, 8)
     assert (found.beyond_step, found.beyond_evaluations, found.beyond_excess) == (3, 2, 0.1)
     assert {"few:rate", "unmet:rate"} <= history.warned
 

@@ -107,6 +107,8 @@ def from_members(
 
 
 def _checked_size(size: int) -> int:
+    if not size:
+        raise ValueError("the batch is empty, so it shows no groups. List them all in categories")
     if size > _MOST_GROUPS:
         raise ValueError(
             f"groups makes {size:,} groups, and at most {_MOST_GROUPS:,} are allowed. Merge some, "

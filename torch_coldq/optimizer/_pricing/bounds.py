@@ -75,11 +75,6 @@ class Guard:
     usual: float = 0.0  # The running mean of a priced gradient's squared length.
     steps: int = 0
 
-    @property
-    def caution(self) -> float:
-        """`floor_scale`, under the name that it has in checkpoints."""
-        return self.floor_scale
-
     def after(self, square: float, loss_square: float, cosine: float) -> "Guard":
         """The guard after a step that had a price.
 
