@@ -88,7 +88,8 @@ def generate(seed: int) -> Problem:
     mixing = torch.linalg.qr(torch.randn(_WEIGHTS, _WEIGHTS)).Q
     features = torch.randn(_SAMPLES, _WEIGHTS) * torch.linspace(0.6, 1.6, _WEIGHTS) @ mixing
     targets = features @ torch.randn(_WEIGHTS) + 0.3 * torch.randn(_SAMPLES)
-    free = torch.linalg.lstsq(features, targets).solution
+    # The default driver rounds differently from run to run.
+    free = torch.linalg.lstsq(features, targets, driver="gels").solution
 
     # The limits pass through one point, and face away from the least loss.
     count = _INDEXED if form == "indexed" else int(draw.integers(1, 7))
