@@ -149,7 +149,8 @@ def test_a_closure_under_a_scaler_is_refused():
 def test_a_compiled_model(monkeypatch):
     # Probing for vector instructions and precompiling their headers would take most of the time.
     monkeypatch.setattr("torch._inductor.cpu_vec_isa.valid_vec_isa_list", list)
-    monkeypatch.setattr("torch._inductor.config.cpp_cache_precompile_headers", False, raising=False)
+    if hasattr(torch._inductor.config, "cpp_cache_precompile_headers"):  # Torch 2.6 has none.
+        monkeypatch.setattr(torch._inductor.config, "cpp_cache_precompile_headers", False)
     torch.compiler.reset()
     model = network()
     got = train(torch.compile(model), wrapped(model), DATA)
