@@ -53,3 +53,17 @@ def test_scores_in_other_units_are_named_and_the_remedy_works(units):
     )
     rate, loss = train(float(advice[1]))
     assert rate < 0.33 and loss < 0.35  # A moved threshold has a loss of 0.27.
+
+
+@pytest.mark.parametrize(("every", "width"), [(1, 0.3), (5, 1)])
+def test_a_rate_that_is_given_now_and_then_gets_the_wide_stand_in(every, width):
+    logits = torch.tensor([0.5, 1.5, -1.0], requires_grad=True)
+    optimizer = COLDQOptimizer.wrap(optim.Adam([logits], 1e-4), ease=0)
+    for step in range(31):
+        optimizer.zero_grad()
+        limit = {} if step % every else budgets.positive_rate(logits, bound=0.1)
+        optimizer.constrain(logits[2], limit).backward()
+        optimizer.step()
+    chances = (logits / width).sigmoid()
+    slopes = (chances * (1 - chances)).tolist()
+    assert (logits.grad[1] / logits.grad[0]).item() == pytest.approx(slopes[1] / slopes[0], 0.01)

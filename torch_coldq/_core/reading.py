@@ -125,20 +125,20 @@ class Reading(NamedTuple):
 
 
 def read(
-    constraints: Constraints, graph: bool = True, calibrated: Container[str] = ()
+    constraints: Constraints, graph: bool = True, wide: Container[str] = ()
 ) -> dict[str, Reading]:
     """Check and read each constraint that has entries, with one wait for the device in all.
 
     Args:
         graph: Whether each value must have an autograd graph.
-        calibrated: The names of the constraints that get the wide stand-in.
+        wide: The names of the constraints that get the wide stand-in.
     """
     if not isinstance(constraints, Mapping):
         constraints = {DEFAULT_NAME: constraints}
     named = {}
     for name, given in constraints.items():
         constraint = given if isinstance(given, Constraint) else Constraint(given, upper=0)
-        named[name] = widened(constraint) if name in calibrated else constraint
+        named[name] = widened(constraint) if name in wide else constraint
 
     fields = [field for constraint in named.values() for field in _numeric_fields(constraint)]
     tensors = {id(field): field for field in fields if isinstance(field, Tensor)}

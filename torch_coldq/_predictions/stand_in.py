@@ -2,7 +2,8 @@
 
 A narrow stand-in costs less loss, since it leaves alone the cases that are far from the threshold.
 But a model can then meet its limit by memorising the few training cases near the threshold, and no
-tighter aim helps on new data. So a constraint that is calibrated gets a wide one.
+tighter aim helps on new data. So a constraint that is calibrated gets a wide one. So does one that
+is given only now and then, since a few cases' gradient is too noisy to stand for many steps.
 
 Neither width depends on the batch, so that micro-batches and ranks add up to one batch.
 """

@@ -88,6 +88,11 @@ class Sampled:
             new.forget_gradients()  # A ready-made rate's stand-in widens when first calibrated.
         return new
 
+    @property
+    def needs_wide_stand_in(self) -> bool:
+        """A calibrated rate does, and so does an occasional one, whose pushes must be steady."""
+        return self.calibration is not None or self.rows[0].occasional
+
     def aims(self) -> np.ndarray:
         """Its limits, or what `calibrate` has put in their place."""
         assert self.spec is not None

@@ -282,11 +282,11 @@ class Gatherer:
         """Read the constraints, and check them against earlier ones and the other ranks'."""
         history, second_pass = self._history, self._pricer.second_pass
         in_step = {name: mean.spec for name, mean in inputs.means.items()}
-        calibrated = [name for name, sampled in history.sampled.items() if sampled.calibration]
+        wide = [name for name, sampled in history.sampled.items() if sampled.needs_wide_stand_in]
         own_graphs = []
         with ranks.together() as meeting:
             self.check_layout(inputs, weights)
-            readings = read(constraints, calibrated=calibrated)
+            readings = read(constraints, wide=wide)
             graph.forgive_empty_means(readings)
             readings, visits = admit.reduce_indexed(readings, inputs.visits, history.ledgers)
             if second_pass:
