@@ -30,9 +30,8 @@ from .sketch import Sketch
 
 REUSE = 4  # By default, a row's gradient is reused for this many steps.
 _COSTLY_TURN = 2  # Turns are this many times rarer if they cost a large model's pass, or a batch.
-_UNPRICED_EVERY = (
-    32  # One step in so many has no prices, if no other shows the loss's own gradient.
-)
+# One step in so many has no prices, if no other shows the loss's own gradient.
+_UNPRICED_EVERY = 32
 
 
 @dataclass

@@ -16,9 +16,8 @@ from .easing import Easing, Pace
 from .entry import Dual, Entry
 from .row import MAX_INTERVAL, Gradient, Row
 
-_EMPTY_BATCHES = (
-    30  # A ratio is 0, and has no price, once its denominator is 0 for so many batches.
-)
+# A ratio is 0, and has no price, once its denominator is 0 for so many batches.
+_EMPTY_BATCHES = 30
 _COUNTED_STEPS = 20  # A denominator counts as at least one sample among those of this many steps.
 _STEADY_SHARE = 0.01  # The figures' sum is steady if it moves by under this share of their moves.
 _STEADY_STEPS = 4  # A sum that is steady for this many consecutive steps is taken to be fixed.
