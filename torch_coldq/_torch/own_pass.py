@@ -43,9 +43,7 @@ class OwnPasses:
         self._refused: set[str] = set()
         self._half_scale = HALF_SCALES[0]
 
-    def find(
-        self, readings: dict[str, Reading], loss: Tensor, weights: Weights
-    ) -> list[tuple[str, ...]]:
+    def find(self, readings: dict[str, Reading], loss: Tensor) -> list[tuple[str, ...]]:
         """The graphs that can have a pass of their own, each as its sampled constraints' names."""
         graphs: dict[tuple[str, ...], set[graph.Node]] = {}
         for name, reading in readings.items():

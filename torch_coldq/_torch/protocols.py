@@ -92,3 +92,7 @@ def refuse_private_training(params: list[torch.Tensor]) -> None:
             "constraints cannot be used with Opacus: their values and prices would be computed "
             "from private data without clipping or noise, which voids the privacy guarantee"
         )
+
+
+def is_from_torch(optimizer: Optimizer) -> bool:
+    return type(optimizer).__module__.startswith("torch.optim.")

@@ -19,6 +19,7 @@ from .._core.arrays import spans, to_host
 from .._core.deepspeed import refuse_deepspeed
 from .._core.reading import POLICY, read
 from .._predictions.batch import precise
+from .._torch.backward import HALF_SCALES
 from .._torch.graph import forgive_empty_means, is_half, is_reentrant, nodes
 from .._torch.modes import noiseless
 from .._torch.padding import paddings
@@ -37,8 +38,6 @@ NO_POLICY = (
 )
 # The directions come from this many training batches, or as many as are held out if that is more.
 _TRAINING_BATCHES = 32
-# In float16, a backward pass uses the largest of these loss scales at which it does not overflow.
-_LOSS_SCALES = 2.0**10, 1.0, 2.0**-10
 
 
 class Passes:
@@ -328,7 +327,7 @@ def gradient_of(value: Tensor, inputs: Sequence[Tensor]) -> list[Tensor | None]:
         )
     half = any(map(is_half, graph))
     flat: list[Tensor | None] = []
-    for scale in _LOSS_SCALES if half else [1.0]:
+    for scale in HALF_SCALES if half else [1.0]:
         scaled = torch.autograd.grad(scale * value, inputs, retain_graph=half, allow_unused=True)
         flat = [g if g is None else precise(g.to_dense().flatten()) / scale for g in scaled]
         if not half or all(g is None or g.isfinite().all() for g in flat):

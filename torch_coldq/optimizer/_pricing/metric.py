@@ -11,6 +11,7 @@ from scipy.linalg import blas
 from torch.optim import ASGD, SGD, Optimizer
 
 from ..._core.records import SavedAs
+from ..._torch.protocols import is_from_torch
 from ..._torch.weights import Weights
 from .sketch import Sketch
 
@@ -36,7 +37,7 @@ def is_proportional(base: Optimizer) -> bool:
     if isinstance(base, SGD | ASGD):
         return True
     plain = any("eps" not in group and "betas" not in group for group in base.param_groups)
-    return plain and not type(base).__module__.startswith("torch.optim.")
+    return plain and not is_from_torch(base)
 
 
 def describe(weights: Weights, sketch: Sketch, proportional: bool) -> Base:

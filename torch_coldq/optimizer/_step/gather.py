@@ -298,7 +298,7 @@ class Gatherer:
             if not second_pass:
                 admit.check_one_pass(readings, loss)
                 if loss is not None:
-                    own_graphs = self._own_passes.find(readings, loss, weights)
+                    own_graphs = self._own_passes.find(readings, loss)
             if ranks.count > 1:
                 signatures = [(name, admit.signature(spec)) for name, spec in specs.items()]
                 has_graph = [reading.value.requires_grad for reading in readings.values()]

@@ -26,7 +26,7 @@ from ..._core.arrays import LARGEST, fetch
 from ..._core.checks import ConstraintWarning, SolverWarning, check_count, check_number
 from ..._core.reading import DEFAULT_NAME
 from ..._core.signals import holding
-from ..._torch.protocols import ScalerAware, Scaling
+from ..._torch.protocols import ScalerAware, Scaling, is_from_torch
 from ..._torch.ranks import Ranks
 from ..._torch.replay import Replay, full_precision
 from ..._torch.threads import one_blas_thread
@@ -473,10 +473,6 @@ def check_group(group: Group) -> None:
         # A base optimizer may have lr=None, and work out its own. Only our groups have a power.
         if group.get(name) is not None or (name in group and "power" in group):
             check_number(name, group[name], zero=True)
-
-
-def is_from_torch(optimizer: torch.optim.Optimizer) -> bool:
-    return type(optimizer).__module__.startswith("torch.optim.")
 
 
 def _sketched_weights(plan: Plan, weights: Weights, ranks: Ranks) -> np.ndarray:

@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 
 from ..._core.arrays import tightening
 from ..._core.deepspeed import REFUSAL
-from ..._torch.protocols import checkpoint_hooks, step_inside
+from ..._torch.protocols import checkpoint_hooks, is_from_torch, step_inside
 from ..._torch.weights import Group
 from ...domains import Domain
 from ...solvers import AutogradSolver
@@ -22,7 +22,7 @@ from .._solving.linearisation import Linearisation
 from .._solving.metric import is_adaptive, is_known
 from .._solving.round import Outcome, Round
 from . import undo
-from .optimizer import RoundOptimizer, check_group, is_from_torch
+from .optimizer import RoundOptimizer, check_group
 
 
 def _from_base(name: str) -> Any:
