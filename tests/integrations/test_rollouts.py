@@ -82,6 +82,9 @@ def test_a_length_holds_under_rloo_on_average(tmp_path):
         options = {"max_steps": 80, "learning_rate": 2e-3, "logging_steps": 1, "seed": seed}
         (trainer := made(tmp_path, SHORT, "RLOO", **options)).train()
         lengths.append(late_mean(trainer, "completions/mean_length"))
+        tracked = late_mean(trainer, "constraints/length/value")
+        assert tracked == pytest.approx(lengths[-1], rel=0.15, abs=0.05)
+        assert late_mean(trainer, "reward") > 1.5
     assert 2.5 < sum(lengths) / 3 < 4.5  # With no limit, every rollout has 8 tokens.
 
 

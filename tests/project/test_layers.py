@@ -13,12 +13,14 @@ import torch_coldq
 SOURCE = Path(torch_coldq.__file__).parent
 LAYERS = [
     "integrations",
-    "finishing best gate expert baselines",
-    "optimizer anchor",
+    "finishing",
+    "optimizer expert baselines",
+    "best gate",
     "optimizer._step",
     "optimizer._checkpoint",
     "optimizer._solving optimizer._pricing",
     "optimizer._result evaluation functional solvers",
+    "anchor",
     "_torch",
 ]
 
