@@ -140,6 +140,19 @@ def test_a_constraint_given_now_and_then_holds_and_is_at_last_forgotten():
     assert optimizer._history.shared is None
 
 
+@pytest.mark.parametrize("indexed", [False, True])
+def test_training_goes_on_after_a_constraint_is_forgotten_and_holds_it_when_it_is_back(indexed):
+    x = variable([0.0, 0.0])
+    optimizer = COLDQOptimizer.wrap(optim.Adam([x], 0.02))
+    options = {"index": [0], "count": 1} if indexed else {"sampled": True}
+    for t in range(500):
+        limits = {"always": Constraint(x[0], upper=1, sampled=True)}
+        if not 20 <= t < 150:
+            limits["paused"] = Constraint(x[1], upper=1, **options)
+        update(optimizer, (x - 2).square().sum(), limits)
+    assert x.tolist() == pytest.approx([1, 1], abs=0.05)
+
+
 def test_unfreezing_mid_run_keeps_the_limit(through):
     a, b = variable([0.0]), variable([0.0]).requires_grad_(False)
     optimizer = COLDQOptimizer.wrap(optim.SGD([a, b], 0.1))

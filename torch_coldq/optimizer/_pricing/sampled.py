@@ -90,7 +90,7 @@ class Sampled:
     @property
     def needs_wide_stand_in(self) -> bool:
         """A calibrated rate does, and so does an occasional one, whose pushes must be steady."""
-        return self.calibration is not None or self.rows[0].occasional
+        return self.calibration is not None or any(row.occasional for row in self.rows[:1])
 
     def aims(self) -> np.ndarray:
         """Its limits, or what `calibrate` has put in their place."""
