@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._core.tables import field_scalars, format_entries
+from ._core.tables import Columns, flat_scalars, format_entries, read_columns
 
 __all__ = ["Report", "Status"]
 
@@ -90,21 +90,19 @@ class Report(dict[str, Status]):
         The entries of a constraint with several are "name/0", "name/1" and so on. An error or
         an age of 0 is left out, and so is the price of an exact constraint.
         """
-        keys = [column.name for column in fields(Status) if column.name not in ("price", "age")]
-        figures = field_scalars(prefix, self, keys, _is_logged)
-        priced = {name: status for name, status in self.items() if _is_priced(status)}
-        figures |= field_scalars(prefix, priced, ["price"], _is_logged)
-        return figures | {f"{prefix}{name}/age": float(s.age) for name, s in self.items() if s.age}
+        tables = {name: _columns(status) for name, status in self.items()}
+        for name, columns in tables.items():
+            for key in ("error", "age"):
+                columns[key] = [number or math.nan for number in columns[key]]
+            if not _is_priced(self[name]):
+                del columns["price"]
+        return flat_scalars(prefix, tables)
 
     def __repr__(self) -> str:
-        keys = [key for key in _HEADINGS if self._has_column(key)]
-        cells = {}
-        for name, status in self.items():
-            zeros = torch.zeros_like(status.value)  # Adding these broadcasts a scalar field.
-            columns = [(zeros + getattr(status, key)).flatten() for key in keys]
-            cells[name] = [[f"{n:.4g}" for n in line] for line in torch.stack(columns, 1).tolist()]
-        urgency = {name: status.violation.flatten().tolist() for name, status in self.items()}
-        return format_entries([_HEADINGS[key] for key in keys], cells, self.names, urgency)
+        headings = {key: heading for key, heading in _HEADINGS.items() if self._has_column(key)}
+        tables = {name: _columns(status) for name, status in self.items()}
+        urgency = {name: columns["violation"] for name, columns in tables.items()}
+        return format_entries(headings, tables, self.names, urgency)
 
     def _has_column(self, key: str) -> bool:
         """An optional column is printed only if some constraint has something to show in it."""
@@ -120,8 +118,9 @@ class Report(dict[str, Status]):
         return True
 
 
-def _is_logged(key: str, number: float) -> bool:
-    return number > 0 if key == "error" else math.isfinite(number)
+def _columns(status: Status) -> Columns:
+    tensors = [column.name for column in fields(Status) if column.name != "age"]
+    return read_columns(status, tensors) | {"age": [float(status.age)]}
 
 
 def _is_priced(status: Status) -> bool:

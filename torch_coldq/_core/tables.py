@@ -1,8 +1,14 @@
-"""Results entry by entry, as a printed table or as a flat dict for a logger."""
+"""Results entry by entry: as a printed table, as a flat dict for a logger, or as records.
 
+Each function takes *columns*, which have a number for each of one constraint's entries.
+"""
+
+import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
+
+Columns = dict[str, list[Any]]
 
 _MOST_LINES = 20  # A printed table has at most this many lines for one constraint.
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
@@ -15,29 +21,39 @@ def entry_label(name: str, names: Sequence[str] | None, entry: int, count: int) 
     return name if count == 1 else f"{name}[{entry}]"
 
 
+def read_columns(result: Any, fields: Iterable[str]) -> Columns:
+    """These tensor fields of one constraint's result."""
+    return {field: getattr(result, field).flatten().tolist() for field in fields}
+
+
 def format_entries(
-    headings: list[str],
-    cells: dict[str, list[list[str]]],
+    headings: Mapping[str, str],
+    tables: Mapping[str, Columns],
     names: Mapping[str, Sequence[str]],
     urgency: Mapping[str, Sequence[float]] | None = None,
+    format_number: Callable[[float], str] = "{:.4g}".format,
 ) -> str:
     """A table with a line for each entry of each constraint.
 
     Args:
-        headings: The headings of the columns that follow the entry's label.
-        cells: For each constraint, a line of cells for each entry.
+        headings: The heading of each column that is to be shown.
+        tables: Each constraint's columns. One that has a single item applies to every entry.
         names: The entries' names, for each constraint that has them.
         urgency: A number for each entry. Of too many entries, the most urgent are shown.
     """
-    lines = [["constraint", *headings]]
-    for name, rows in cells.items():
-        entries = list(range(len(rows)))
+    lines = [["constraint", *headings.values()]]
+    for name, columns in tables.items():
+        size = max(map(len, columns.values()))
+        entries = list(range(size))
         if urgency:
             entries.sort(key=urgency[name].__getitem__, reverse=True)
         for entry in sorted(entries[:_MOST_LINES]):
-            lines.append([entry_label(name, names.get(name), entry, len(rows)), *rows[entry]])
-        if len(rows) > _MOST_LINES:
-            lines.append([f"... {len(rows) - _MOST_LINES} more", *[""] * len(headings)])
+            items = [columns[key][entry % len(columns[key])] for key in headings]
+            # Adding 0 turns -0.0 into 0.0.
+            cells = [item if isinstance(item, str) else format_number(item + 0) for item in items]
+            lines.append([entry_label(name, names.get(name), entry, size), *cells])
+        if size > _MOST_LINES:
+            lines.append([f"... {size - _MOST_LINES} more", *[""] * len(headings)])
     return format_table(lines)
 
 
@@ -56,32 +72,33 @@ def printable(text: str) -> str:
     return _CONTROL_CHARACTERS.sub(lambda match: repr(match[0])[1:-1], text)
 
 
-def field_scalars(
-    prefix: str, results: Mapping[str, Any], fields: list[str], keep: Callable[[str, float], bool]
-) -> dict[str, float]:
-    """`flat_scalars` of these tensor fields of each result, where `keep(field, number)` holds."""
-    columns = {
-        name: {field: getattr(result, field).flatten().tolist() for field in fields}
-        for name, result in results.items()
-    }
-    scalars = flat_scalars(prefix, columns)
-    return {key: number for key, number in scalars.items() if keep(key.split("/")[-1], number)}
+def entry_records(name: str, names: Sequence[str] | None, columns: Columns) -> list[dict[str, Any]]:
+    """A dict for each entry, fit for strict JSON: a number that is not finite becomes None."""
+    lines = list(zip(*columns.values(), strict=True))
+    records = []
+    for entry, line in enumerate(lines):
+        number = str(entry) if len(lines) > 1 else None
+        record = {"constraint": name, "entry": names[entry] if names else number}
+        for key, item in zip(columns, line, strict=True):
+            record[key] = item if isinstance(item, str) or math.isfinite(item) else None
+        records.append(record)
+    return records
 
 
-def flat_scalars(prefix: str, columns: Mapping[str, Mapping[str, list[float]]]) -> dict[str, float]:
-    """Each number under the key "name/field", or "name/entry/field" if the field has several.
+def flat_scalars(prefix: str, tables: Mapping[str, Columns]) -> dict[str, float]:
+    """Each finite number under the key "name/field", or "name/entry/field" if there are several.
 
     A constraint whose name is that of another's entry, such as "a/0", gets an underscore added.
     """
-    sizes = {name: max(map(len, fields.values())) for name, fields in columns.items()}
+    sizes = {name: max(map(len, columns.values())) for name, columns in tables.items()}
     entries = {f"{name}/{n}" for name, size in sizes.items() if size > 1 for n in range(size)}
     scalars = {}
-    for name, fields in columns.items():
+    for name, columns in tables.items():
         unique_name = name
-        while unique_name in entries or (unique_name != name and unique_name in columns):
+        while unique_name in entries or (unique_name != name and unique_name in tables):
             unique_name += "_"
-        for field, numbers in fields.items():
+        for field, numbers in columns.items():
             for entry, number in enumerate(numbers):
                 label = unique_name if len(numbers) == 1 else f"{name}/{entry}"
                 scalars[f"{prefix}{label}/{field}"] = number
-    return scalars
+    return {key: number for key, number in scalars.items() if math.isfinite(number)}

@@ -1,6 +1,5 @@
 """What `evaluate` returns: a `Finding` for each constraint, in an `Evaluation`."""
 
-import math
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import KW_ONLY, dataclass, field
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.arrays import violation
-from .._core.tables import flat_scalars, format_entries
+from .._core.tables import entry_records, flat_scalars, format_entries, read_columns
 from ._evidence import ABSENT, BROKEN, MET, UNDECIDED, Evidence
 
 _BEST_TO_WORST = MET, ABSENT, UNDECIDED, BROKEN
@@ -150,14 +149,8 @@ class Finding:
             "upper": self._limits[1],
             "count": counts.round(6),
         }
-        names = self.names or ([None] if size == 1 else list(map(str, range(size))))
-        lines = zip(*(column.tolist() for column in columns.values()), strict=True)
-        return [
-            {"constraint": name, "entry": entry}
-            | {key: n if math.isfinite(n) else None for key, n in zip(columns, line, strict=True)}
-            | {"verdict": verdict}
-            for entry, line, verdict in zip(names, lines, self.verdicts, strict=True)
-        ]
+        lists = {key: column.tolist() for key, column in columns.items()}
+        return entry_records(name, self.names, lists | {"verdict": list(self.verdicts)})
 
     def _group_records(self) -> list[list[dict[str, Any]] | None]:
         """For each entry of a gap or a ratio, the two groups that it compares. None for others."""
@@ -202,12 +195,12 @@ class Evaluation(dict[str, Finding]):
 
     def scalars(self, prefix: str = "constraints/") -> dict[str, float]:
         """The finite values and errors as a flat dict, named as in `Report.scalars`."""
-        columns = {}
+        tables = {}
         for name, finding in self.items():
-            columns[name] = {"value": finding._values.tolist(), "error": finding._errors.tolist()}
+            tables[name] = read_columns(finding, ["value", "error"])
             if finding.broken is not None:
-                columns[name]["broken"] = [finding.broken]
-        return {key: n for key, n in flat_scalars(prefix, columns).items() if math.isfinite(n)}
+                tables[name]["broken"] = [finding.broken]
+        return flat_scalars(prefix, tables)
 
     def to_records(self) -> list[dict[str, Any]]:
         """A dict for each entry, fit for strict JSON and for `pandas.DataFrame`.
@@ -227,18 +220,15 @@ class Evaluation(dict[str, Finding]):
         return [record | {"groups": pair} for record, pair in zip(records, groups, strict=True)]
 
     def __repr__(self) -> str:
-        cells, names, urgency = {}, {}, {}
+        keys = "value", "error", "lower", "upper"
+        tables, names, urgency = {}, {}, {}
         for name, finding in self.items():
-            lines = np.transpose([finding._values, finding._errors, *finding._limits]).tolist()
-            pairs = zip(lines, finding.verdicts, strict=True)
-            cells[name] = [[*(f"{n:.4g}" for n in line), verdict] for line, verdict in pairs]
+            tables[name] = read_columns(finding, keys) | {"verdict": list(finding.verdicts)}
             urgency[name] = [_BEST_TO_WORST.index(verdict) for verdict in finding.verdicts]
             names[name] = finding.names or ()
             if finding.worst is not None:
                 names[name] = (f"{finding.broken:.2%} broken, worst at {finding.worst}",)
-        return format_entries(
-            ["value", "error", "lower", "upper", "verdict"], cells, names, urgency
-        )
+        return format_entries({key: key for key in (*keys, "verdict")}, tables, names, urgency)
 
 
 def _two_groups(names: tuple[str, ...], entry: int, ratio: bool) -> tuple[str, str]:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.tables import field_scalars, format_entries
+from .._core.tables import Columns, entry_records, flat_scalars, format_entries, read_columns
 from ._budget import budget_left
 from ._state import Clock, State
 
@@ -56,7 +56,7 @@ class GateReport(dict[str, Served]):
 
     def scalars(self, prefix: str = "served/") -> dict[str, float]:
         """The finite figures as {"served/name/field": float}, for a logger."""
-        return field_scalars(prefix, self, _KEYS, lambda _, number: math.isfinite(number))
+        return flat_scalars(prefix, self._tables())
 
     def to_records(self) -> list[dict[str, Any]]:
         """A dict for each entry, fit for strict JSON and for `pandas.DataFrame`.
@@ -64,22 +64,17 @@ class GateReport(dict[str, Served]):
         The keys are constraint, entry and the fields of `Served`. NaN and infinity become None.
         """
         records = []
-        for name, served in self.items():
-            lines = torch.stack([getattr(served, key).flatten() for key in _KEYS], 1).tolist()
-            unnamed = [None] if len(lines) == 1 else map(str, range(len(lines)))
-            for entry, line in zip(self.names.get(name, unnamed), lines, strict=True):
-                figures = [number if math.isfinite(number) else None for number in line]
-                by_key = dict(zip(_KEYS, figures, strict=True))
-                records.append({"constraint": name, "entry": entry} | by_key)
+        for name, columns in self._tables().items():
+            records += entry_records(name, self.names.get(name), columns)
         return records
 
     def __repr__(self) -> str:
         keys = [k for k in _KEYS if any(getattr(s, k).isfinite().any() for s in self.values())]
-        cells = {}
-        for name, served in self.items():
-            lines = zip(*(getattr(served, key).flatten().tolist() for key in keys), strict=True)
-            cells[name] = [[_cell(number) for number in line] for line in lines]
-        return format_entries([key.replace("_", " ") for key in keys], cells, self.names)
+        headings = {key: key.replace("_", " ") for key in keys}
+        return format_entries(headings, self._tables(), self.names, format_number=_cell)
+
+    def _tables(self) -> dict[str, Columns]:
+        return {name: read_columns(served, _KEYS) for name, served in self.items()}
 
 
 def summarise(state: State | None, clock: Clock) -> GateReport:
@@ -114,5 +109,4 @@ def summarise(state: State | None, clock: Clock) -> GateReport:
 def _cell(number: float) -> str:
     if not math.isfinite(number):
         return "-"
-    # Adding 0 turns -0.0 into 0.0.
-    return f"{number:.0f}" if abs(number) >= 1e4 else f"{number + 0:.4g}"
+    return f"{number:.0f}" if abs(number) >= 1e4 else f"{number:.4g}"
