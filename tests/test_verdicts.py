@@ -1,5 +1,6 @@
 """What "met" rests on, and an evaluation as records, keys and lines."""
 
+import dataclasses
 import json
 from functools import partial
 
@@ -167,6 +168,8 @@ def test_records_give_each_groups_rate_and_count_behind_a_gap_or_a_ratio():
         "odds": fairness.equalized_odds(logits, labels, **given, bound=0.1),
         "recall": rates.recall(logits, labels, bound=0.5),
     }
+    renamed = dataclasses.replace(limits["ratio"], names=list("uvwxyz"))
+    assert [part["group"] for part in judged(renamed).to_records()[0]["groups"]] == names[:2]
     *compared, plain = json.loads(json.dumps(judged(limits).to_records(), allow_nan=False))
     assert plain["groups"] is None and len(compared) == 12
     for record, label in zip(compared, [None] * 6 + [1] * 3 + [0] * 3, strict=True):

@@ -1,6 +1,5 @@
 """A value, and the limits that it must keep to."""
 
-import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, InitVar, dataclass, field
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ._core.mix import Mix
+from ._core.records import hide_private_arguments
 from ._core.source import Source
 
 __all__ = ["Constraint"]
@@ -16,6 +16,7 @@ __all__ = ["Constraint"]
 Numbers = float | Sequence[float] | np.ndarray | Tensor
 
 
+@hide_private_arguments
 @dataclass(eq=False, init=False)
 class Constraint:
     """lower ≤ value ≤ upper, entry by entry.
@@ -110,11 +111,5 @@ class Constraint:
         self._parts = parts
         return self
 
-
-# Leave `_original`, the last argument, out of the signature that `help` and the docs show.
-_signature = inspect.signature(Constraint.__init__)
-Constraint.__init__.__signature__ = _signature.replace(  # type: ignore[attr-defined]
-    parameters=list(_signature.parameters.values())[:-1]
-)
 
 Constraints = Tensor | Constraint | Mapping[str, Tensor | Constraint]

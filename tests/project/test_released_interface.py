@@ -137,6 +137,16 @@ def test_wrap_takes_the_released_options_and_gives_the_released_members():
         assert [found for member in members for found in member_breaks(wrapped, member)] == []
 
 
+def test_no_public_signature_shows_a_private_argument():
+    for path in RELEASED:
+        module = pkgutil.resolve_name(path)
+        for name in getattr(module, "__all__", ()):
+            member = getattr(module, name)
+            function = member.__init__ if inspect.isclass(member) else member
+            if inspect.isfunction(function):
+                assert not [n for n in inspect.signature(function).parameters if n[0] == "_"], name
+
+
 def test_released_classes_keep_their_documented_bases():
     for base, classes in {
         Mapping: [coldq.report.Report, coldq.evaluation.Evaluation, coldq.gate.GateReport],

@@ -34,6 +34,11 @@ def violation(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
     return np.maximum(SIGNS * (values - limits), 0)
 
 
+def excess_of(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """How far each value is beyond its limits. It is negative within them."""
+    return np.maximum(limits[0] - values, values - limits[1])
+
+
 def divide(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
     """top / bottom, and 0 where `bottom` is not positive."""
     return top / np.where(bottom > 0, bottom, np.inf)

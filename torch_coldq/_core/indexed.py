@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import to_device
+from .arrays import excess_of, to_device
 from .reading import Reading, Spec
 from .records import SavedAs, from_plain, running, to_plain
 
@@ -60,9 +60,8 @@ class Visits(NamedTuple):
     @staticmethod
     def of(reading: Reading) -> "Visits":
         assert reading.indexed is not None
-        lower, upper = reading.spec.limits
         index, count = reading.indexed
-        excess = np.maximum(lower - reading.figure, reading.figure - upper)
+        excess = excess_of(reading.figure, reading.spec.limits)
         return Visits(count, index, np.where(reading.weight > 0, excess, np.nan))
 
 
@@ -252,12 +251,5 @@ def as_one(reading: Reading, visits: Visits, floor: float) -> Reading:
         names=(f"mean violation of {visits.total:,}",),
         kind=INDEXED,
     )
-    return Reading(
-        spec=spec,
-        value=value,
-        figure=figure,
-        weight=weight / (floor or 1),
-        suspect=False,
-        smooth=figure,
-        source=reading.source,
-    )
+    weight = weight / (floor or 1)
+    return Reading(spec, value, figure, weight, weight, smooth=figure, source=reading.source)

@@ -29,10 +29,6 @@ class Mix(NamedTuple):
     numerator: np.ndarray
     denominator: np.ndarray | None = None
 
-    @staticmethod
-    def identity(rows: int) -> "Mix":
-        return Mix(rows=rows, picks=np.arange(rows)[:, None], numerator=np.ones(1))
-
     @property
     def is_ratio(self) -> bool:
         return self.denominator is not None

@@ -64,6 +64,11 @@ class Spec(NamedTuple):
         """Whether `measured` is the user's own, so that the value may be in other units."""
         return not self.smooth and self.kind in ("", POLICY)
 
+    @property
+    def full_mix(self) -> Mix:
+        """`mix`, or else the one that makes each entry from its own row."""
+        return self.mix or Mix(self.size, np.arange(self.size)[:, None], numerator=np.ones(1))
+
     def entries(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.mix is None else self.mix.entries(rows)
 
@@ -88,12 +93,12 @@ class Reading(NamedTuple):
         figure: The numbers that are held to the limits, and 0 where the weight is 0.
         weight: The weight of each figure when batches are pooled: the number of its samples, or
             the sum of their sample weights.
-        suspect: Whether the logits could be probabilities.
+        samples: The number of samples behind each figure.
         smooth: The numbers in `value`, and 0 where the weight is 0.
         source: The batch behind a ready-made constraint.
         indexed: The `index` and `count` of an indexed constraint.
         share: Whether each row is a share of samples.
-        sample_count: The number of samples, where `weight` is a sum of sample weights.
+        suspect_logits: The number of logits if they could all be probabilities, and otherwise 0.
         scale: For a ready-made rate, the logits' mean distance from the decision threshold.
     """
 
@@ -101,27 +106,13 @@ class Reading(NamedTuple):
     value: Tensor
     figure: np.ndarray
     weight: np.ndarray
-    suspect: bool
+    samples: np.ndarray
     smooth: np.ndarray
     source: Source
     indexed: tuple[np.ndarray, int] | None = None
     share: bool = False
-    sample_count: np.ndarray | None = None
+    suspect_logits: int = 0
     scale: float = math.nan
-
-    @property
-    def samples(self) -> np.ndarray:
-        """The number of samples behind each row."""
-        return self.weight if self.sample_count is None else self.sample_count
-
-    @property
-    def fingerprint(self) -> bytes:
-        """A fingerprint that is equal for two readings of the same samples.
-
-        It is empty if all the values are 0, since different samples often give that.
-        """
-        numbers = self.smooth, self.figure, self.weight
-        return b"".join(array.tobytes() for array in numbers) if self.smooth.any() else b""
 
 
 def read(
@@ -214,12 +205,12 @@ def _read(constraint: Constraint, fetched: dict[int, np.ndarray], graph: bool) -
         value=rows.value,
         figure=figure,
         weight=weight,
-        suspect=bool(on_host(source.suspect)),
+        samples=weight if source.counts is None else on_host(source.counts).flatten(),
         smooth=smooth,
         source=source,
         indexed=_index(constraint),
         share=bool(constraint.share) or spec.kind in ("rates", "counts"),
-        sample_count=None if source.counts is None else on_host(source.counts).flatten(),
+        suspect_logits=source.size if on_host(source.suspect) else 0,
         scale=math.nan if source.scale is None or spec.smooth else float(on_host(source.scale)),
     )
 

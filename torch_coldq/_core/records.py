@@ -4,6 +4,7 @@
 nested record that needs special treatment defines `to_dict` or `from_dict`, which is then used.
 """
 
+import inspect
 from dataclasses import dataclass, fields, is_dataclass
 from functools import cache
 from types import NoneType, UnionType
@@ -96,6 +97,14 @@ def copied(record: T) -> T:
     new = object.__new__(type(record))
     new.__dict__ = record.__dict__.copy()
     return new
+
+
+def hide_private_arguments(kind: type[T]) -> type[T]:
+    """A class decorator. `help` and the docs then show no argument with a leading underscore."""
+    signature = inspect.signature(kind.__init__)
+    public = [argument for name, argument in signature.parameters.items() if name[0] != "_"]
+    kind.__init__.__signature__ = signature.replace(parameters=public)  # type: ignore[attr-defined]
+    return kind
 
 
 def running(mean: float, sample: float, rate: float, count: float) -> float:

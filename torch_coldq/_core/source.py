@@ -47,7 +47,6 @@ class Actions(NamedTuple):
             (classes, ..., positions).
         summed: Whether a position's outcome is the sum over the classes.
         everyone: Whether all positions count, with no mask or label to pick some.
-        groups: The groups' names, if there are groups.
     """
 
     classes: list[str] | None
@@ -56,7 +55,6 @@ class Actions(NamedTuple):
     if_no: Tensor | float = 0.0
     summed: bool = False
     everyone: bool = False
-    groups: list[str] | None = None
 
 
 class Call(NamedTuple):
@@ -82,6 +80,7 @@ class Source(NamedTuple):
         clustered: Whether the positions come in dependent clusters, such as a text's tokens.
         checks: The checks on the inputs that are still to be settled.
         samples: The numbers that were averaged.
+        groups: The groups' names, if there are groups.
         counts: The number of samples behind each mean, if there are sample weights.
         actions: How the outcomes depend on the predictions, if a gate can hold the limit.
         call: The call that made the constraint, if its stand-in can be widened.
@@ -97,6 +96,7 @@ class Source(NamedTuple):
     clustered: bool = False
     checks: Checks = ()
     samples: Samples | None = None
+    groups: list[str] | None = None
     counts: Tensor | None = None
     actions: Actions | None = None
     call: Call | None = None

@@ -88,7 +88,8 @@ def average(
     source = population.source._replace(
         samples=Samples(outcomes, among, population.weights, population.members, ceilings),
         counts=None if weights is None else among.sum(-1).expand(soft_means.shape),
-        actions=None if actions is None else actions._replace(groups=population.names),
+        groups=population.names,
+        actions=actions,
     )
     return Means(soft_means, hard_means, weight.expand(soft_means.shape), source)
 

@@ -26,7 +26,7 @@ class Mean(NamedTuple):
     samples: np.ndarray  # The number of samples that make up each row's weight.
     wanted: list[int]  # The rows to differentiate in this step.
     rows: dict[int, RowGradient]  # The gradients of the wanted rows that had samples.
-    suspects: int = 0  # The number of its logits if they could all be probabilities, or else 0.
+    suspects: int = 0  # This is `Reading.suspect_logits`, for all the micro-batches together.
 
     @staticmethod
     def of(
@@ -43,7 +43,7 @@ class Mean(NamedTuple):
             samples=reading.samples,
             wanted=wanted,
             rows=rows,
-            suspects=reading.suspect * reading.source.size,
+            suspects=reading.suspect_logits,
         )
 
     def merged(self, other: "Mean") -> "Mean":

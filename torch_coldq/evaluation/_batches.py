@@ -21,10 +21,10 @@ class BatchSummary(NamedTuple):
     """One constraint on one batch. It holds no tensor, so it can be sent between ranks.
 
     Attributes:
-        spec, figure, weight, share: As in `Reading`.
+        spec, figure, weight, share, suspect_logits: As in `Reading`.
         moments: None for an unweighted share, which needs none, and for a user's own constraint.
         has_members: Whether each row's group has a sample. None if there are no groups.
-        suspect_logits: The number of logits if they could be probabilities, and otherwise 0.
+        groups: The groups' names, if there are groups.
         signature: Bytes that are equal for two batches of the same samples. Empty if not known.
     """
 
@@ -32,9 +32,10 @@ class BatchSummary(NamedTuple):
     figure: np.ndarray
     weight: np.ndarray
     share: bool
+    suspect_logits: int
     moments: Moments | None
     has_members: np.ndarray | None
-    suspect_logits: int
+    groups: list[str] | None
     signature: bytes
 
     @staticmethod
@@ -50,9 +51,10 @@ class BatchSummary(NamedTuple):
             figure=reading.figure,
             weight=reading.weight,
             share=reading.share,
+            suspect_logits=reading.suspect_logits,
             moments=moments,
             has_members=has_members,
-            suspect_logits=reading.source.size * reading.suspect,
+            groups=reading.source.groups,
             signature=_signature(reading, batch),
         )
 
@@ -105,12 +107,15 @@ def _signature(reading: Reading, batch: Any) -> bytes:
     constraint's samples are not the batch's. But saturated scores make the value a mere count,
     which can recur by chance, so then the batch's own fingerprints are added.
     """
+    if not reading.smooth.any():  # Different samples often give values that are all 0.
+        return b""
+    numbers = np.array([reading.smooth, reading.figure, reading.weight]).tobytes()
     hits = reading.smooth * reading.samples
     saturated = not reading.spec.smooth and np.allclose(reading.smooth, reading.figure, atol=1e-5)
-    if reading.fingerprint and (saturated or np.allclose(hits, hits.round(), rtol=0, atol=1e-3)):
+    if saturated or np.allclose(hits, hits.round(), rtol=0, atol=1e-3):
         checksums = fingerprints(batch)
-        return reading.fingerprint + np.array(checksums).tobytes() if checksums else b""
-    return reading.fingerprint
+        return numbers + np.array(checksums).tobytes() if checksums else b""
+    return numbers
 
 
 def _leaves(batch: Any) -> list[Any]:

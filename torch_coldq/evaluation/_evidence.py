@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from .._core.arrays import SIGNS, divide
-from .._core.mix import Mix
+from .._core.arrays import SIGNS, divide, excess_of
 from .._core.reading import Spec
 from ._batches import BatchSummary
 from ._moments import Moments
@@ -39,6 +38,7 @@ class Evidence:
             infinite where the spread is not needed, and NaN where it is needed but not known.
         nonnegative: For each entry, whether it was at least 0 in every batch.
         batch_counts: For each entry, how many batches had samples of it.
+        groups: The groups' names. The rows run through them, again for each class or outcome.
         absent: For each entry, whether one of its groups never occurred. None without groups.
     """
 
@@ -52,6 +52,7 @@ class Evidence:
     freedom: np.ndarray
     nonnegative: np.ndarray
     batch_counts: np.ndarray
+    groups: list[str] | None = None
     absent: np.ndarray | None = None
 
     @staticmethod
@@ -60,7 +61,8 @@ class Evidence:
         pool = _mean_of_batches if spec.sampled else _worst_of_batches
         evidence = pool(batches, tail=(1 - confidence) / 2)
         members = [batch.has_members for batch in batches if batch.has_members is not None]
-        return replace(evidence, absent=~spec.all_of(np.any(members, 0))) if members else evidence
+        absent = ~spec.all_of(np.any(members, 0)) if members else None
+        return replace(evidence, groups=batches[0].groups, absent=absent)
 
     @property
     def compares_groups(self) -> bool:
@@ -91,14 +93,14 @@ class Evidence:
     @property
     def samples(self) -> np.ndarray:
         """How many samples lie behind each entry's rarest row."""
-        return self.row_samples[self._mix.picks].min(1)
+        return self.row_samples[self.spec.full_mix.picks].min(1)
 
     def verdicts(self, tail: float) -> list[str]:
         """Each entry's verdict. If the truth is on the limit, it is wrong with a chance of `tail`.
 
         A ratio a / b is above a limit L just where a − L·b is above 0, which is a plain sum.
         """
-        mix, reach = self._mix, self._reach(tail)
+        mix, reach = self.spec.full_mix, self._reach(tail)
         seen = ~np.isnan(self.values)
         met, broken = seen, np.zeros(self.spec.size, bool)
         for sign, limits in zip((-1, 1), self.spec.limits, strict=True):
@@ -119,7 +121,7 @@ class Evidence:
 
         A limit between those ends would be neither met nor broken.
         """
-        mix, tail = self._mix, self.tail
+        mix, tail = self.spec.full_mix, self.tail
         reach = self._reach(tail)
         nan_if_unknown = 0 * self.errors
         if mix.denominator is None:
@@ -139,13 +141,9 @@ class Evidence:
         return np.array(ends) + nan_if_unknown
 
     @property
-    def _mix(self) -> Mix:
-        return self.spec.mix or Mix.identity(self.spec.size)
-
-    @property
     def _slopes(self) -> np.ndarray:
         """Each entry's derivative by the means that it is made from."""
-        return self._mix.own_slopes(self.means)
+        return self.spec.full_mix.own_slopes(self.means)
 
     @property
     def _has_sample_interval(self) -> np.ndarray:
@@ -180,7 +178,7 @@ class Evidence:
 
     def _upper_bound(self, factors: np.ndarray, reach: np.ndarray, tail: float) -> np.ndarray:
         """The upper confidence bound on each entry's Σ factor · mean, from the wider source."""
-        picks = self._mix.picks
+        picks = self.spec.full_mix.picks
         centre = (factors * self.means[picks]).sum(1)
 
         # The rows' own intervals are added in squares, as in Newcombe's interval for a difference.
@@ -197,7 +195,7 @@ class Evidence:
 
     def _batch_errors(self, factors: np.ndarray) -> np.ndarray:
         """The standard error of each entry's Σ factor · mean, from the spread between batches."""
-        influence = np.einsum("bek,ek->be", self.influence[:, self._mix.picks], factors)
+        influence = np.einsum("bek,ek->be", self.influence[:, self.spec.full_mix.picks], factors)
         variances = (influence**2).sum(0) * (1 + 1 / self.freedom)
         return np.where(np.isinf(self.freedom), 0, np.sqrt(variances))
 
@@ -215,7 +213,7 @@ class Evidence:
             variances = divide(self.moments.variance, 1 - self.moments.squared_weights)
         else:
             return np.zeros(self.spec.size)
-        squares = self._mix.own_slopes(means, 0) ** 2 * variances[self._mix.picks]
+        squares = self.spec.full_mix.own_slopes(means, 0) ** 2 * variances[self.spec.full_mix.picks]
         return np.sqrt(squares.sum(1)) * self._has_sample_interval
 
 
@@ -228,7 +226,7 @@ def _mean_of_batches(batches: list[BatchSummary], tail: float) -> Evidence:
     fractions = divide(weights, totals)
     means = divide((weights * figures).sum(0), totals)
     nonnegative = (figures >= 0).all() & (spec.mix is None or spec.mix.is_ratio)
-    picks = (spec.mix or Mix.identity(spec.size)).picks
+    picks = spec.full_mix.picks
     # A short batch counts for less than one.
     effective_batches = divide(1, (fractions**2).sum(0))[picks].min(1)
     freedom = np.maximum(effective_batches - 1, 1)
@@ -266,9 +264,8 @@ def _worst_of_batches(batches: list[BatchSummary], tail: float) -> Evidence:
     values = np.array([spec.entries(batch.figure) for batch in batches])
     weights = np.array([batch.weight for batch in batches])
     seen = np.array([spec.all_of(rows > 0) for rows in weights])
-    lower, upper = spec.limits
     unlimited = np.isinf(spec.limits).all(0)
-    excess = np.where(unlimited, values, np.maximum(lower - values, values - upper))
+    excess = np.where(unlimited, values, excess_of(values, spec.limits))
     worst = np.where(seen, excess, -np.inf).argmax(0)
     return Evidence(
         spec=spec._replace(mix=None),

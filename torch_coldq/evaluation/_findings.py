@@ -1,6 +1,5 @@
 """What `evaluate` returns: a `Finding` for each constraint, in an `Evaluation`."""
 
-import re
 from collections.abc import Collection, Iterable
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -9,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.arrays import violation
+from .._core.arrays import excess_of
+from .._core.records import hide_private_arguments
 from .._core.tables import entry_records, flat_scalars, format_entries, read_columns
 from ._evidence import ABSENT, BROKEN, MET, UNDECIDED, Evidence
 
 _BEST_TO_WORST = MET, ABSENT, UNDECIDED, BROKEN
-# A ready-made comparison names an entry by its class, its set of samples, and then two groups.
-_BEFORE_GROUPS = re.compile(r"((class|label) \d+, )?((true|false) positives, )?")
 
 
+@hide_private_arguments
 @dataclass(frozen=True, eq=False)
 class Finding:
     """One constraint on all the data. The tensors are float64, in the constraint's shape.
@@ -107,13 +106,18 @@ class Finding:
         return torch.stack([self.lower.flatten(), self.upper.flatten()]).numpy()
 
     @property
+    def _excess(self) -> np.ndarray:
+        """How far each entry is beyond its limits, or −∞ if it has no samples."""
+        return np.nan_to_num(excess_of(self._values, self._limits), nan=-np.inf)
+
+    @property
     def _violation(self) -> float:
         """Infinite if an entry is unknown, unless that is for one group and others are known."""
         known = ~np.isnan(self._values)
         has_groups = self._evidence is not None and self._evidence.absent is not None
         if not (known.any() if has_groups else known.all()):
             return np.inf
-        return float(violation(self._values[known], self._limits[:, known]).max())
+        return float(self._excess.max(initial=0))
 
     @property
     def _has_evidence(self) -> np.ndarray:
@@ -156,16 +160,15 @@ class Finding:
         """For each entry of a gap or a ratio, the two groups that it compares. None for others."""
         records: list[Any] = [None] * len(self.verdicts)
         evidence = self._evidence
-        if evidence is None or not evidence.compares_groups or not self.names:
+        if evidence is None or not evidence.compares_groups:
             return records
-        mix = evidence.spec.mix
         rates = evidence.means.tolist()
         counts = evidence.row_samples.round(6).tolist()
+        groups = evidence.groups * (len(rates) // len(evidence.groups))
         for entry in np.flatnonzero(self._has_evidence).tolist():
-            groups = _two_groups(self.names, entry, mix.is_ratio)
             records[entry] = [
-                {"group": group, "rate": rates[row] if counts[row] else None, "count": counts[row]}
-                for group, row in zip(groups, mix.picks[entry], strict=True)
+                {"group": groups[n], "rate": rates[n] if counts[n] else None, "count": counts[n]}
+                for n in evidence.spec.mix.picks[entry]
             ]
         return records
 
@@ -229,22 +232,6 @@ class Evaluation(dict[str, Finding]):
             if finding.worst is not None:
                 names[name] = (f"{finding.broken:.2%} broken, worst at {finding.worst}",)
         return format_entries({key: key for key in (*keys, "verdict")}, tables, names, urgency)
-
-
-def _two_groups(names: tuple[str, ...], entry: int, ratio: bool) -> tuple[str, str]:
-    """The groups in an entry's name, such as "a / b".
-
-    A group's own name may hold the sign too. The name of the inverse ratio then shows where to
-    split.
-    """
-    pair = _BEFORE_GROUPS.sub("", names[entry], count=1)
-    prefix = names[entry].removesuffix(pair)
-    sign = " / " if ratio else " − "
-    parts = pair.split(sign)
-    splits = [(sign.join(parts[:n]), sign.join(parts[n:])) for n in range(1, len(parts))]
-    if len(splits) > 1:
-        splits = [(a, b) for a, b in splits if f"{prefix}{b}{sign}{a}" in names] or splits
-    return splits[0] if splits else ("first", "second")
 
 
 def _joint_verdict(findings: Collection[Finding]) -> str:

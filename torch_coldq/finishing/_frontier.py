@@ -12,7 +12,7 @@ from torch import Tensor
 from .._core.checks import check_confidence, check_count
 from .._core.tables import format_table
 from ..constraint import Constraints
-from ..evaluation import Evaluation, Finding, _margins
+from ..evaluation import Evaluation, _margins
 from ._aims import Point
 from ._finisher import Outcome, finishing
 from ._passes import MAX_ENTRIES, Passes
@@ -74,7 +74,9 @@ class Frontier:
         def figures(line: "Cost | Frontier") -> list[str]:
             numbers = [line.value, line.error, line.loss]
             if line.evaluation:
-                numbers += [_tightest_value(line.evaluation[name]) for name in others]
+                # Each other constraint shows the entry that is nearest to breaking its limits.
+                findings = [line.evaluation[name] for name in others]
+                numbers += [finding._values[finding._excess.argmax()] for finding in findings]
             return [f"{number:.4g}" for number in numbers]
 
         lines = [[f"bound on {self.name}", "value", "error", "loss", *others, "samples needed", ""]]
@@ -223,9 +225,3 @@ class _VariedConstraint:
 
 def _round(number: float, digits: int = 6) -> float:
     return float(f"{number:.{digits}g}")
-
-
-def _tightest_value(finding: Finding) -> float:
-    """The value of the entry that is nearest to breaking its limits."""
-    excess = torch.maximum(finding.lower - finding.value, finding.value - finding.upper)
-    return float(finding.value.flatten()[excess.nan_to_num(-math.inf).argmax()])

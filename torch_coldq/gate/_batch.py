@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from .._core.arrays import LARGEST, spans, to_host
-from .._core.mix import Mix
 from .._core.reading import Spec
 from ._limits import LABELS, LimitCall, Limits, Signature, assign_columns, by_name, read_signatures
 from ._records import Cases, Entries, Layout, LimitOutline, Outline
@@ -28,7 +27,7 @@ class TabulatedBatch:
     cases: Cases
     per_case: np.ndarray  # This marks the entries in which every case has a weight of 1.
     rows_with_costs: np.ndarray  # This marks the rows of the limits that got a `costs` column.
-    row_groups: list[str | None]  # These are the names of the rows' groups.
+    row_groups: list[str]  # Each row's group has this name, which is "" if there are no groups.
 
 
 _CACHE_SIZE = 128  # The cache is emptied when it holds this many batches.
@@ -117,8 +116,7 @@ def _tabulate(
     if outline and signatures.keys() == set(outline.limit_names):
         signatures = {name: signatures[name] for name in outline.limit_names}
     layout = outline.layout if outline else Layout(tail=host_logits.shape[1:], exclusive=False)
-    specs, tables, costs = {}, [], []
-    row_groups: list[str | None] = []
+    specs, tables, costs, row_groups = {}, [], [], []
 
     # The probe needs gradients and full precision, however the model is being served.
     with torch.inference_mode(False), torch.enable_grad(), _no_autocast(logits.device.type):
@@ -140,8 +138,7 @@ def _tabulate(
                 reading, table = read_table(limit)
             specs[limit.name] = reading.spec
             tables.append(table)
-            actions = reading.source.actions
-            groups = actions.groups if actions and actions.groups else [None]
+            groups = reading.source.groups or [""]
             row_groups += groups * (reading.spec.rows // len(groups))
 
     outlines = [LimitOutline(name, spec.shape, spec.names) for name, spec in specs.items()]
@@ -183,7 +180,7 @@ def _all_read_classes(calls: list[LimitCall]) -> bool:
 
 
 def _join_entries(specs: Mapping[str, Spec], signatures: Mapping[str, Signature]) -> Entries:
-    mixes = {name: spec.mix or Mix.identity(spec.size) for name, spec in specs.items()}
+    mixes = {name: spec.full_mix for name, spec in specs.items()}
     entry_spans = spans((name, spec.size) for name, spec in specs.items())
     row_spans = spans((name, spec.rows) for name, spec in specs.items())
     entries = Entries.blank(

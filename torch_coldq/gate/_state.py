@@ -5,7 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
-from .._core.arrays import SIGNS
+from .._core.arrays import excess_of
 from .._core.records import SavedAs
 from ._days import Days
 from ._feedback import LabelCoverage
@@ -110,7 +110,7 @@ class State:
     def worst_period(self) -> tuple[np.ndarray, np.ndarray]:
         """`worst` and `worst_excess` as they would be if the current period ended now."""
         figures = self.entries.figures(self.this_period)
-        excess = (SIGNS * (figures - self.entries.limits)).max(0)
+        excess = excess_of(figures, self.entries.limits)
         worse = excess > self.worst_excess
         return np.where(worse, figures, self.worst), np.where(worse, excess, self.worst_excess)
 

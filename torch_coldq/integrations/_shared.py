@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from .._core.checks import ConstraintWarning, check_confidence
@@ -79,18 +80,14 @@ def _worst(name: str, findings: Sequence[Finding]) -> Finding:
             f"constraint {name!r} has other entries in one validation set than in another. For "
             "groups, list them all in categories"
         )
-    # Each stack has one row for each set of data.
-    keys = "value", "error", "lower", "upper"
-    stacks = {key: torch.stack([getattr(f, key) for f in findings]) for key in keys}
-    excess = torch.maximum(stacks["lower"] - stacks["value"], stacks["value"] - stacks["upper"])
-    excess = excess.nan_to_num(-torch.inf)  # A value is NaN if its set has no sample of the entry.
-    worst_sets = excess.argmax(0, keepdim=True)
-    figures: dict[str, Any] = {key: stack.gather(0, worst_sets)[0] for key, stack in stacks.items()}
-
+    excess = np.array([finding._excess for finding in findings])  # It has a row for each set.
+    worst_sets = torch.from_numpy(excess.argmax(0)).view(1, *findings[0].value.shape)
+    figures: dict[str, Any] = {
+        key: torch.stack([getattr(finding, key) for finding in findings]).gather(0, worst_sets)[0]
+        for key in ("value", "error", "lower", "upper")
+    }
     verdicts = []
-    missing = stacks["value"].isnan().reshape(len(findings), -1)
-    for entry, missing_in_set in enumerate(missing.T.tolist()):
-        measured = [f for f, absent in zip(findings, missing_in_set, strict=True) if not absent]
+    for entry in range(excess.shape[1]):
+        measured = [finding for finding in findings if not np.isnan(finding._values[entry])]
         verdicts.append(worst_verdict(f.verdicts[entry] for f in measured or findings))
-    worst = findings[int(excess.reshape(len(findings), -1).amax(1).argmax())]
-    return replace(worst, verdicts=tuple(verdicts), **figures)
+    return replace(findings[excess.max(1).argmax()], verdicts=tuple(verdicts), **figures)

@@ -13,7 +13,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import SIGNS, divide
+from ..._core.arrays import divide, excess_of
 from ..._core.records import SavedAs
 from ...evaluation import _margins
 from ...evaluation._findings import Finding
@@ -68,27 +68,20 @@ class Seen(NamedTuple):
     """One constraint, on held-out data and in training."""
 
     finding: Finding
+    value: np.ndarray  # The values on the held-out data.
     tracked: np.ndarray  # The values in training, which are NaN where they are not known.
     tracked_error: np.ndarray
     limits: np.ndarray
 
     @property
-    def value(self) -> np.ndarray:
-        return self.finding.value.flatten().numpy()
-
-    @property
-    def error(self) -> np.ndarray:
-        return self.finding.error.flatten().numpy()
-
-    @property
     def gap_error(self) -> np.ndarray:
         """The gap's standard error."""
-        return np.hypot(np.nan_to_num(self.error), self.tracked_error)
+        return np.hypot(np.nan_to_num(self.finding._errors), self.tracked_error)
 
     @property
     def excess(self) -> np.ndarray:
         """How far the held-out value is beyond its limits. It is negative within them."""
-        return np.maximum(self.limits[0] - self.value, self.value - self.limits[1])
+        return excess_of(self.value, self.limits)
 
 
 def calibrate(
@@ -141,7 +134,7 @@ def _follow(old: Calibration | None, seen: Seen, step: int) -> Calibration:
     rate = known * max(min(1 - np.exp(-steps / _VARIANCE_STEPS), _MAX_VARIANCE_RATE), 1 / count)
     deviation = np.where(first, seen.tracked_error, abs(move))
     score = np.minimum(divide(deviation, seen.gap_error), _OUTLIER)
-    lag = (SIGNS * (seen.tracked - old.aims(seen.limits))).max(0)
+    lag = excess_of(seen.tracked, old.aims(seen.limits))
     lag = np.clip(np.nan_to_num(lag), -seen.gap_error, _MAX_LAG * seen.gap_error) * ~first
     return replace(
         _count_overfitting(old, seen, step),
@@ -158,7 +151,7 @@ def _follow(old: Calibration | None, seen: Seen, step: int) -> Calibration:
 
 def _count_overfitting(old: Calibration, seen: Seen, step: int) -> Calibration:
     """Count an evaluation in which a limit holds in training, but not on the held-out data."""
-    holds = (seen.limits[0] <= seen.tracked) & (seen.tracked <= seen.limits[1])
+    holds = excess_of(seen.tracked, seen.limits) <= 0
     excess = float(np.max(seen.excess, initial=0, where=holds & (seen.excess > 0)))
     if excess and old.beyond_evaluations and excess >= old.beyond_excess / 2:
         return replace(old, beyond_evaluations=old.beyond_evaluations + 1)

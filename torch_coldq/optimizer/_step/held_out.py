@@ -33,7 +33,7 @@ def calibrate(
         if not evaluation:
             raise ValueError("the evaluation has no constraint to calibrate")
         seen = {name: _seen(name, evaluation[name], history) for name in sorted(evaluation)}
-        numbers = [(name, s.value.tolist(), s.error.tolist()) for name, s in seen.items()]
+        numbers = [(name, s.value.tolist(), s.finding.error.tolist()) for name, s in seen.items()]
         meeting.claim = confidence, numbers
     if not meeting.agreed:
         raise ValueError(
@@ -113,11 +113,11 @@ def _seen(name: str, finding: Finding, history: History) -> Seen:
             f"{shape} and names {finding.names}, against {track.shape} and {track.names}. For "
             "groups, list them all in categories"
         )
-    evaluated_sides = [bool(side.isfinite().any()) for side in (finding.lower, finding.upper)]
+    evaluated_sides = np.isfinite(finding._limits).any(1).tolist()
     trained_sides = np.isfinite(track.limits).any(1).tolist()
     if evaluated_sides.count(True) == 1 and trained_sides == evaluated_sides[::-1]:
         raise ValueError(
             f"constraint {name!r} is limited from above in one of training and the evaluation, "
             "and from below in the other. Evaluate the same constraint that training has"
         )
-    return Seen(finding, *tracked, track.limits)
+    return Seen(finding, finding._values, *tracked, track.limits)
