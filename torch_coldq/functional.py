@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ._core.arrays import moved
 from ._core.checks import SolverWarning
+from ._torch.modes import full_precision
 from .domains import Domain, _check_domain, _nearest
 from .solvers import AutogradSolver, CvxpyLayerSolver
 from .solvers._problem import Problems, check_solver
@@ -83,7 +84,7 @@ def step(
         z = (point + problems.step).expand(*shape, -1).clone()
         fitted = domain and domain._fit([point.new_empty(point.shape[-1])], point)
         return _nearest(fitted, z, point.new_ones(()))
-    with torch.autocast(point.device.type, enabled=False):
+    with full_precision(point.device):
         result, shortfalls = (solver or AutogradSolver())._differentiate(problems)
     if shortfalls:
         warnings.warn(_describe(shortfalls, shape), SolverWarning, stacklevel=2)

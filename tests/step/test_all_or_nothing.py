@@ -159,7 +159,7 @@ def test_the_undo_copy_has_the_weights_own_dtypes():
     params = [torch.ones(4, dtype=dtype, requires_grad=True) for dtype in (torch.bfloat16, float)]
     with torch.no_grad():
         restore = undo.keep_weights(Weights([{"params": params}]))
-        copies = inspect.getclosurevars(restore).nonlocals["copies"]
+        _, copies = restore.args
         assert [kept.dtype for kept in copies] == [torch.bfloat16, torch.float64]
         torch._foreach_zero_(params)
         restore()

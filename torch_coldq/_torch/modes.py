@@ -1,7 +1,7 @@
 """Running a model as it will run in use, in the middle of training it."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -52,6 +52,13 @@ def reference_pass() -> Iterator[None]:
             yield
     finally:
         torch.clear_autocast_cache()
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """A block in which autocast is off."""
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
 
 
 def unwrapped(model: Any) -> Any:

@@ -66,6 +66,7 @@ def softmax_dim(node: Any) -> int:
 
 
 def is_from_fsdp1(param: torch.Tensor) -> bool:
+    """The first version of FSDP marks its parameters in one of two ways."""
     return hasattr(param, "_is_flat_param") or hasattr(param, "_fsdp_flattened")
 
 

@@ -1,7 +1,6 @@
 """Calling a closure again at a trial point, without side effects."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -13,12 +12,6 @@ from .private import private
 from .weights import Group
 
 T = TypeVar("T")
-
-
-def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """A block in which autocast is off."""
-    active = torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if active else nullcontext()
 
 
 class Replay:

@@ -1,7 +1,7 @@
 """The trainable parameters, seen as the one vector x."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -10,14 +10,13 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from .._core.arrays import LARGEST
+from .._core.arrays import LARGEST, fetch
 from ..domains import Domain, _Product
 from .private import is_from_fsdp1, private
 
 Group = dict[str, Any]
-Layout = list[
-    list[int]
-]  # Each pair is a trainable parameter's position, and its size on this rank.
+# Each pair is a trainable parameter's position, and its size on this rank.
+WeightLayout = list[list[int]]
 
 
 class Block(NamedTuple):
@@ -43,7 +42,7 @@ class Weights:
     def __init__(self, groups: list[Group]) -> None:
         self.params: list[Tensor] = []
         self.blocks: list[Block] = []
-        layout: Layout = []
+        layout: WeightLayout = []
         size = position = 0
         # Groups under the optimizer's domain come first, so that every domain covers one span.
         for group in sorted(groups, key=lambda group: group.get("domain") is not None):
@@ -77,7 +76,6 @@ class Weights:
     def _check(self) -> None:
         if not all(dtype.is_floating_point for dtype in self.dtypes):
             raise TypeError("complex parameters are not supported: use torch.view_as_real")
-        # The first FSDP marks its parameters in one of these two ways.
         if is_from_fsdp1(self.params[0]):
             raise ValueError("FullyShardedDataParallel is not supported: use fully_shard (FSDP2)")
         if not any(hasattr(param, "device_mesh") for param in self.params):
@@ -119,10 +117,7 @@ class Weights:
         return vector.split_with_sizes([size for _, size in self.layout])
 
     def write(self, vector: Tensor) -> None:
-        for param, piece in zip(self.params, self.split(vector), strict=True):
-            target = param if self.mesh is None else local(param)
-            target.copy_(piece.view_as(target))
-        torch.clear_autocast_cache()  # Otherwise the next forward pass would use the old weights.
+        write_weights(self.params, self.split(vector))
 
     def spread(self, numbers: list[float]) -> Tensor:
         """One number for each group as one for each weight, or as a scalar if all are equal."""
@@ -231,6 +226,36 @@ def _signature(groups: list[Group]) -> list[Any]:
 
 def not_finite(what: str) -> ValueError:
     return ValueError(f"{what} is not finite, so the step was not taken: check lr and eps")
+
+
+def copy_weights(params: Sequence[Tensor]) -> list[Tensor]:
+    """A copy of this rank's part of each weight, on its own device and in its own dtype."""
+    return [local(param).detach().clone() for param in params]
+
+
+def write_weights(params: Sequence[Tensor], values: Iterable[Tensor]) -> None:
+    """Overwrite this rank's part of each weight. The values may be flat."""
+    for param, value in zip(params, values, strict=True):
+        target = local(param).detach()
+        target.copy_(value.view_as(target))
+    torch.clear_autocast_cache()  # Otherwise the next forward pass would use the old weights.
+
+
+def checksums(params: Iterable[Tensor]) -> list[bytes]:
+    """For each weight, bytes that change with it, even by one small step.
+
+    Version counters would miss a fused optimizer's step. A softmax's gradient leaves the sum of its
+    layer as it is, so the first number is included beside the sum.
+    """
+    with torch.no_grad():
+        parts = [local(param).flatten() for param in params if not param.is_meta]
+        pairs = [torch.cat([p.sum(0, True, dtype=torch.float32), p[:1].float()]) for p in parts]
+    return [pair.tobytes() for pair in fetch(pairs)]
+
+
+def learning_rate(group: Group) -> float:
+    """A group's lr, or 1 if its optimizer works out its own."""
+    return 1.0 if group.get("lr") is None else float(group["lr"])
 
 
 def scale_(tensors: Sequence[Tensor], factors: list[float]) -> None:

@@ -2,7 +2,7 @@
 
 Version counters miss fused optimizers and writes through `.data`, so the numbers themselves are
 read. A weight's fingerprint is each row's product with one fixed random vector. Moving, casting or
-sharding the weight changes that only by rounding.
+sharding the weight changes that only by rounding, whereas it would change an exact checksum.
 """
 
 from collections import defaultdict
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core.arrays import fetch, moved
+from .._torch.modes import full_precision
 from .._torch.private import version
 from .._torch.weights import local
 
@@ -108,7 +109,7 @@ def _is_readable(param: Any) -> bool:
 
 def _fingerprint(param: Tensor) -> Tensor:
     rows = _rows(param)
-    with torch.autocast(rows.device.type, enabled=False):
+    with full_precision(rows.device):
         return rows.mv(_random_vector(rows.shape[1], rows.dtype, rows.device))
 
 

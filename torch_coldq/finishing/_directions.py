@@ -1,11 +1,11 @@
 """Directions through all the trainable weights: training gradients, scaled as Adam would."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._core.arrays import divide, fetch, inner, to_device
 from .._predictions.batch import precise
+from .._torch.modes import full_precision
 from ._aims import Aims, Point
 from ._passes import Passes, gradient_of
 from ._search import Subspace, trial_changes
@@ -35,7 +35,7 @@ def gradient_subspace(
         root = square.div_(mean_square).add_(_EPS).pow_(-0.25)
         rows[-1] = (precise(param.detach()) - start).flatten() / root**2
         rows.mul_(root)
-        with torch.autocast(param.device.type, enabled=False):
+        with full_precision(param.device):
             grams.append(inner(rows, rows))
         rows.mul_(root)
     gram = np.sum(fetch(grams), 0)

@@ -14,10 +14,11 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from .._torch.weights import copy_weights, write_weights
 from ._aims import Aims, Point
 from ._directions import gradient_subspace
 from ._output_layer import auc_lost
-from ._passes import Passes, copy_weights, write_weights
+from ._passes import Passes
 from ._search import Search
 from ._threshold import ThresholdSearch, search_threshold
 

@@ -25,6 +25,7 @@ from .._torch.modes import noiseless
 from .._torch.padding import paddings
 from .._torch.private import is_from_fsdp1
 from .._torch.ranks import Ranks
+from .._torch.weights import copy_weights, write_weights
 from ..constraint import Constraints
 from ..evaluation._batches import count_samples
 from ..evaluation._evaluate import Tally
@@ -143,7 +144,7 @@ class Passes:
         Both are NaN if the model cannot run so.
         """
         weights = copy_weights(self.params)
-        write_weights(self.params, [param.new_zeros(()) for param in self.params])
+        write_weights(self.params, map(torch.zeros_like, weights))
         rises = [(math.nan, 1)]
         with suppress(ValueError, RuntimeError), self.running(graph=False):
             losses = [float(loss) for _, loss, _ in self.held_out_batches()]
@@ -300,16 +301,6 @@ def trainable(model: nn.Module) -> list[Tensor]:
     if any(param.is_complex() for param in params):
         raise TypeError("complex parameters are not supported: use torch.view_as_real")
     return params
-
-
-def copy_weights(params: Sequence[Tensor]) -> list[Tensor]:
-    return [param.detach().clone() for param in params]
-
-
-def write_weights(params: Sequence[Tensor], values: Sequence[Tensor]) -> None:
-    for param, value in zip(params, values, strict=True):
-        param.detach().copy_(value)
-    torch.clear_autocast_cache()  # Otherwise the next forward pass would use the old weights.
 
 
 def gradient_of(value: Tensor, inputs: Sequence[Tensor]) -> list[Tensor | None]:

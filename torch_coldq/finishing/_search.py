@@ -11,9 +11,11 @@ from scipy.linalg import block_diag
 from torch import Tensor
 
 from .._core.arrays import SIGNS, divide, to_device
+from .._torch.modes import full_precision
+from .._torch.weights import copy_weights, write_weights
 from ..solvers._box_qp import solve_box_qp
 from ._aims import Aims, Point
-from ._passes import Passes, copy_weights, gradient_of
+from ._passes import Passes, gradient_of
 
 TOLERANCE = 0.3  # A value within this many units of its aim is near enough.
 _STEPS = 12  # A descent takes at most this many steps after its trials.
@@ -47,10 +49,10 @@ class Subspace:
         """Write the weights at this position into the model."""
         self._scale = float(np.exp(position[-1]))
         for n, (origin, rows) in enumerate(zip(self._origin, self._directions, strict=True)):
-            with torch.autocast(rows.device.type, enabled=False):
+            with full_precision(rows.device):
                 weights = origin + (to_device(position[:-1], rows) @ rows).view_as(origin)
-            self._params[n].detach().copy_(weights * self._scale if self._scaled[n] else weights)
-        torch.clear_autocast_cache()
+            scaled = weights * self._scale if self._scaled[n] else weights
+            write_weights([self._params[n]], [scaled])
 
     def gradient(self, value: Tensor) -> Tensor:
         """The value's gradient by the position, at the present one."""
@@ -60,7 +62,7 @@ class Subspace:
                 continue
             rows = self._directions[n]
             weights = self._params[n].detach().flatten()
-            with torch.autocast(rows.device.type, enabled=False):
+            with full_precision(rows.device):
                 part = torch.cat([rows @ gradient, (weights * gradient).sum()[None]]).to(total)
             part[:-1] *= self._scale if self._scaled[n] else 1
             part[-1] *= self._scaled[n]

@@ -1,7 +1,6 @@
 """Reading all of a gate's limits on one batch, and joining their tables."""
 
 from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from types import FunctionType, NoneType
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from .._core.arrays import LARGEST, spans, to_host
 from .._core.reading import Spec
+from .._torch.modes import full_precision
 from ._limits import LABELS, LimitCall, Limits, Signature, assign_columns, by_name, read_signatures
 from ._records import Cases, Entries, Layout, LimitOutline, Outline
 from ._tables import read_table, read_table_before_labels, reads_classes
@@ -119,7 +119,7 @@ def _tabulate(
     specs, tables, costs, row_groups = {}, [], [], []
 
     # The probe needs gradients and full precision, however the model is being served.
-    with torch.inference_mode(False), torch.enable_grad(), _no_autocast(logits.device.type):
+    with torch.inference_mode(False), torch.enable_grad(), full_precision(logits.device):
         functions, assigned = by_name(limits), assign_columns(signatures, columns)
         calls = [
             LimitCall(name, functions[name], signature, assigned[name], layout, logits, host_logits)
@@ -158,12 +158,6 @@ def _tabulate(
         rows_with_costs=np.repeat(has_costs, [spec.rows for spec in specs.values()]),
         row_groups=row_groups,
     )
-
-
-def _no_autocast(device_type: str) -> AbstractContextManager[Any]:
-    if torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type):
-        return torch.autocast(device_type, enabled=False)
-    return nullcontext()
 
 
 def _all_read_classes(calls: list[LimitCall]) -> bool:

@@ -5,12 +5,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-import torch
-
-from ..._core.arrays import fetch
 from ..._core.tables import printable
 from ..._torch.modes import reshard
-from ..._torch.weights import local
+from ..._torch.weights import checksums
 from ...evaluation._findings import Evaluation
 
 _FILE, _CARD = "constraints.json", "README.md"
@@ -101,19 +98,6 @@ def _table_row(record: dict[str, Any]) -> str:
     return f"| {' | '.join(cells)} |"
 
 
-def _checksum(model: Any) -> bytes:
-    """Bytes that change with the weights, even by one small step.
-
-    Version counters would miss a fused optimizer's step. The anchor's fingerprints are computed in
-    the weights' own precision, so they would often miss a small step in bfloat16.
-    """
+def _checksum(model: Any) -> list[bytes]:
     reshard(model)
-    with torch.no_grad():
-        parts = (local(param) for param in model.parameters() if param.is_floating_point())
-        # A softmax's gradient leaves the sum of its layer as it is, so the first number is added.
-        sums = [
-            torch.cat([part.sum(dtype=torch.float32)[None], part.flatten()[:1].float()])
-            for part in parts
-            if not part.is_meta
-        ]
-    return b"".join(total.tobytes() for total in fetch(sums))
+    return checksums(param for param in model.parameters() if param.is_floating_point())

@@ -12,7 +12,7 @@ from torch.optim import ASGD, SGD, Optimizer
 
 from ..._core.records import SavedAs
 from ..._torch.protocols import is_from_torch
-from ..._torch.weights import Weights
+from ..._torch.weights import Weights, learning_rate
 from .sketch import Sketch
 
 _RATE = 0.02  # This is the rate of the mean squares of the steps and of the momentum.
@@ -42,7 +42,7 @@ def is_proportional(base: Optimizer) -> bool:
 
 def describe(weights: Weights, sketch: Sketch, proportional: bool) -> Base:
     groups = [block.group for block in weights.blocks]
-    lrs = [1.0 if group.get("lr") is None else float(group["lr"]) for group in groups]
+    lrs = list(map(learning_rate, groups))
     relative_lrs: np.ndarray | float = 1.0
     if len(set(lrs)) > 1:
         tensor_lrs = np.repeat(lrs, [len(block.params) for block in weights.blocks])

@@ -6,10 +6,8 @@ Each check returns its messages by key. A key names the kind of warning and its 
 
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
-from ..._core.arrays import fetch
 from ..._core.indexed import INDEXED
 from ..._core.reading import Reading, Spec
 from ..._core.source import Source
@@ -18,7 +16,7 @@ from ..._predictions.logits import PASSIVE
 from ..._predictions.stand_in import WIDTH
 from ..._torch import graph
 from ..._torch.private import softmax_dim, stored_rows
-from ..._torch.weights import Weights, local
+from ..._torch.weights import Weights, checksums
 from .._pricing import schedule
 from .._pricing.plan import Plan
 from .._pricing.row import MAX_INTERVAL
@@ -54,7 +52,7 @@ class Monitor:
 
     def __init__(self) -> None:
         self._micro_batches = 0  # They are counted from the last step.
-        self._checksums: list[float] | None = None
+        self._checksums: list[bytes] | None = None
         self._moves_without_step = 0
         self._edits_between_steps = 0
         self._compared_with_loss: set[str] = set()
@@ -62,17 +60,17 @@ class Monitor:
         self._ill_scaled: dict[str, tuple[float, int]] = {}
         # This has the weights in each constraint's graph that the optimizer does not hold, their
         # first checksums, and the number of steps since.
-        self._unheld: dict[str, tuple[list[Tensor], list[float], int]] = {}
+        self._unheld: dict[str, tuple[list[Tensor], list[bytes], int]] = {}
         self._unheld_messages: Messages = {}
 
     def see_micro_batch(self, readings: dict[str, Reading], weights: Weights, rounds: int) -> None:
         """The weights are read at a step's 4th micro-batch, its 8th, its 16th and so on."""
         self._micro_batches += 1
         if self._micro_batches >= 4 and _is_power_of_two(self._micro_batches):
-            checksums = _checksums(weights.params)
-            if self._micro_batches > 4 and checksums != self._checksums:
+            earlier = self._checksums
+            self._checksums = checksums(weights.params)
+            if self._micro_batches > 4 and self._checksums != earlier:
                 self._moves_without_step += 1
-            self._checksums = checksums
         for name, reading in readings.items():
             _, since = self._ill_scaled.pop(name, (0, rounds))
             if reading.scale < _LEAST_SCALE or reading.scale > _MOST_SCALE:
@@ -81,8 +79,8 @@ class Monitor:
             if name not in self._unheld and reading.value.requires_grad and weights.mesh is None:
                 held = set(weights.params)
                 used = graph.parameters(list(graph.nodes([reading.value])))
-                unheld = [param for param in used if param not in held]
-                self._unheld[name] = unheld, _checksums(unheld), 0
+                unheld = [param for param in used if param not in held and not param.is_meta]
+                self._unheld[name] = unheld, checksums(unheld), 0
 
     def check_micro_batch(self, readings: dict[str, Reading], loss: Tensor | None) -> Messages:
         found: Messages = {}
@@ -102,20 +100,20 @@ class Monitor:
         """Look for edits since the last step. They matter only to exact constraints."""
         from_last_step = self._checksums is not None and self._micro_batches < 4
         if has_exact and step % _EDIT_INTERVAL == 1 and from_last_step:
-            edited = _checksums(weights.params) != self._checksums
+            edited = checksums(weights.params) != self._checksums
             self._edits_between_steps = self._edits_between_steps + 1 if edited else 0
 
     def after_move(self, weights: Weights, step: int, has_exact: bool) -> Messages:
         self._micro_batches = self._moves_without_step = 0
         due = has_exact and step % _EDIT_INTERVAL == 0
-        self._checksums = _checksums(weights.params) if due else None
+        self._checksums = checksums(weights.params) if due else None
 
         for name, (params, first_sums, steps) in self._unheld.items():
             self._unheld[name] = params, first_sums, steps + 1
             # Weights that are left alone do no harm, so they are checked ever more rarely.
             if params and _is_power_of_two(steps + 1):
                 held = set(weights.params)
-                sums = zip(params, first_sums, _checksums(params), strict=True)
+                sums = zip(params, first_sums, checksums(params), strict=True)
                 moved = [param for param, old, new in sums if old != new and param not in held]
                 if moved:
                     self._unheld[name] = [], [], 0
@@ -314,12 +312,6 @@ def _consumers(logits: graph.Node, loss: Tensor) -> Iterator[graph.Node]:
             node = node.next_functions[0][0]
         if node is logits:
             yield consumer
-
-
-def _checksums(params: list[Tensor]) -> list[float]:
-    with torch.no_grad():
-        sums = fetch([local(param).abs().sum(dtype=torch.float32) for param in params])
-    return [total.item() for total in sums]
 
 
 def _is_power_of_two(count: int) -> bool:

@@ -16,14 +16,15 @@ from ..._core.indexed import Visits
 from ..._core.reading import Reading, Spec, read
 from ..._torch import graph
 from ..._torch.backward import Passes
+from ..._torch.modes import full_precision
 from ..._torch.own_pass import OwnPasses, Refused
 from ..._torch.pool import Mean, RowGradient
 from ..._torch.protocols import refuse_private_training
 from ..._torch.ranks import Ranks
-from ..._torch.replay import Replay, full_precision
+from ..._torch.replay import Replay
 from ..._torch.term import Backward, LaterPasses, LossScale, with_term
 from ..._torch.trial import Trials
-from ..._torch.weights import Group, Layout, Weights
+from ..._torch.weights import Group, WeightLayout, Weights
 from ...constraint import Constraints
 from .._pricing.plan import Plan
 from .._pricing.pricer import Pricer
@@ -51,7 +52,7 @@ class StepInputs(NamedTuple):
     """
 
     means: dict[str, Mean] = {}
-    layout: Layout = []
+    layout: WeightLayout = []
     plan: Plan | None = None
     backwards: tuple[Backward, ...] = ()
     term_gradient: Tensor | None = None

@@ -26,11 +26,12 @@ from ..._core.arrays import LARGEST, fetch
 from ..._core.checks import ConstraintWarning, SolverWarning, check_count, check_number
 from ..._core.reading import DEFAULT_NAME
 from ..._core.signals import holding
+from ..._torch.modes import full_precision
 from ..._torch.protocols import ScalerAware, Scaling, is_from_torch
 from ..._torch.ranks import Ranks
-from ..._torch.replay import Replay, full_precision
+from ..._torch.replay import Replay
 from ..._torch.threads import one_blas_thread
-from ..._torch.weights import Group, Weights, is_trainable, not_finite
+from ..._torch.weights import Group, Weights, is_trainable, learning_rate, not_finite
 from ...constraint import Constraints
 from ...domains import Domain, _check_domain
 from ...evaluation._findings import Evaluation
@@ -349,7 +350,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
             results |= priced_results
         elif outcome.solution.point is None:  # A point was checked before it was written.
             self._check_weights(round, None)
-        lr = max(1.0 if g.get("lr") is None else float(g["lr"]) for g in self.param_groups)
+        lr = max(map(learning_rate, self.param_groups))
         history = self._history.after(inputs.means, results, sampled, inputs.visits, lr)
         history.shared = shared
         history.scaling = inputs.scaling

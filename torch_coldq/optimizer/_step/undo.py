@@ -2,28 +2,19 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..._torch.weights import Weights, local
+from ..._torch.weights import Weights, copy_weights, write_weights
 
 Undo = Callable[[], None]
 
 
 def keep_weights(weights: Weights) -> Undo:
-    """Copy the weights, each on its own device and in its own dtype."""
-    params = weights.params if weights.mesh is None else list(map(local, weights.params))
-    copies = [param.clone() for param in params]
-
-    def undo() -> None:
-        for param, kept in zip(params, copies, strict=True):
-            param.copy_(kept)
-        torch.clear_autocast_cache()
-
-    return undo
+    return partial(write_weights, weights.params, copy_weights(weights.params))
 
 
 def keep_state(bases: list[Optimizer]) -> Undo:
