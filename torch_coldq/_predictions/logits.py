@@ -123,9 +123,8 @@ def predict(
         hard = scores > 0
         distances = scores.detach().abs()
 
-    source = describe_logits(
-        given, axis, exclusive, guessed=multilabel is None
-    )._replace(
+    source = describe_logits(given, axis, exclusive, guessed=multilabel is None)
+    source = source._replace(
         scale=distances.sum() / distances.count_nonzero(),  # Padding, at 0, is left out.
         clustered=positions[1:].numel() > 1,
         checks=checks,

@@ -47,7 +47,7 @@ _REMEDIES = {  # Each key is a phrase in one of torch's errors.
 }
 
 
-class Passes(NamedTuple):
+class BackwardPasses(NamedTuple):
     """Runs backward passes through one graph. `Trials.passes` finds out the last two fields."""
 
     weights: Weights

@@ -17,8 +17,8 @@ from . import graph
 from .backward import (
     HALF_SCALES,
     UNREACHED,
+    BackwardPasses,
     Gradients,
-    Passes,
     explaining_errors,
     has_half,
     largest_factor,
@@ -83,7 +83,7 @@ class OwnPasses:
             this rank's shard of what all the ranks' samples give.
         """
         ranks = ranks if ranks.sharded else ranks.alone()
-        passes = Passes(weights, ranks)
+        passes = BackwardPasses(weights, ranks)
         values = {name: reading.value for name, reading in readings.items()}
         totals, mean_factors = {}, {}
         for name, reading in readings.items():
@@ -105,7 +105,7 @@ class OwnPasses:
         return {name: {row: found}}, term
 
     def _gradients(
-        self, values: dict[str, Tensor], factors: dict[str, np.ndarray], passes: Passes
+        self, values: dict[str, Tensor], factors: dict[str, np.ndarray], passes: BackwardPasses
     ) -> Gradients:
         """The gradients of Σ factor · value, or none at all if they overflowed in float16.
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._core.reading import Reading
 from . import graph
-from .backward import ONE_PASS, Gradients, Passes, explaining_errors, has_half
+from .backward import ONE_PASS, BackwardPasses, Gradients, explaining_errors, has_half
 from .ranks import Ranks
 from .weights import Weights
 
@@ -28,8 +28,10 @@ class Trials:
         # Each key is a constraint that has passed, with the names of its graph's custom functions.
         self._has_half: dict[tuple[str, frozenset[str]], bool] = {}
 
-    def passes(self, readings: dict[str, Reading], weights: Weights, ranks: Ranks) -> Passes:
-        """The `Passes` that suit these values' graph. Raises if it survives only one pass."""
+    def passes(
+        self, readings: dict[str, Reading], weights: Weights, ranks: Ranks
+    ) -> BackwardPasses:
+        """The passes that suit these values' graph. Raises if it survives only one pass."""
         values = {name: r.value for name, r in readings.items() if r.value.requires_grad}
         nodes = list(graph.nodes(list(values.values())))
         custom = [node for node in nodes if graph.is_custom(node)]
@@ -37,13 +39,13 @@ class Trials:
         keys = [(name, functions) for name in values]
         if any(key not in self._has_half for key in keys):
             with explaining_errors(list(values)):
-                _try_twice(list(values.values()), custom, Passes(weights, ranks))
+                _try_twice(list(values.values()), custom, BackwardPasses(weights, ranks))
             self._has_half |= dict.fromkeys(keys, has_half(nodes, weights))
         half = any(self._has_half[key] for key in keys)
-        return Passes(weights, ranks, half, builtin=not custom and not ranks.sharded)
+        return BackwardPasses(weights, ranks, half, builtin=not custom and not ranks.sharded)
 
 
-def _try_twice(values: list[Tensor], custom: list[graph.Node], passes: Passes) -> None:
+def _try_twice(values: list[Tensor], custom: list[graph.Node], passes: BackwardPasses) -> None:
     for node in custom:
         if graph.is_reentrant(node):
             raise RuntimeError("activation checkpointing needs use_reentrant=False")
@@ -67,7 +69,7 @@ def _try_twice(values: list[Tensor], custom: list[graph.Node], passes: Passes) -
 
 
 def _record_pass(
-    values: list[Tensor], custom: list[graph.Node], passes: Passes
+    values: list[Tensor], custom: list[graph.Node], passes: BackwardPasses
 ) -> list[tuple[str, Tensor]]:
     """Run a pass, and keep a sample of each gradient that a custom function returns, by its name.
 

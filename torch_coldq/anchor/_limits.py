@@ -29,7 +29,7 @@ class RecordedLimit(NamedTuple):
     batch: ModelBatch
 
 
-class _Predictions(NamedTuple):
+class _LabelledLogits(NamedTuple):
     """A model's logits, of shape (*positions, classes), with each position's target and mask."""
 
     logits: Tensor
@@ -92,14 +92,14 @@ def _limit_mean(summed: Tensor, counted: Tensor, bound: float) -> Constraint:
     return Constraint(summed / max(count, 1), upper=bound, sampled=True, weight=count)
 
 
-def _total_loss(predictions: _Predictions) -> Tensor:
+def _total_loss(predictions: _LabelledLogits) -> Tensor:
     if predictions.targets is None:
         raise ValueError("forgetting needs the batch's labels. Without them, limit the drift")
     summed_loss = partial(cross_entropy, reduction="sum")
     return total(summed_loss, predictions.logits, predictions.targets, predictions.counted)
 
 
-def _predict(model: Any, batch: ModelBatch) -> _Predictions:
+def _predict(model: Any, batch: ModelBatch) -> _LabelledLogits:
     logits = getattr(model(**batch.inputs), "logits", None)
     if logits is None or logits.ndim not in (2, 3):
         raise TypeError(
@@ -118,10 +118,10 @@ def _predict(model: Any, batch: ModelBatch) -> _Predictions:
         )
     if targets is not None:
         targets = targets.to(logits.device)
-    return _Predictions(logits, targets, counted.to(logits.device))
+    return _LabelledLogits(logits, targets, counted.to(logits.device))
 
 
-def _class_predictions(model: Any, logits: Tensor, labels: Tensor | None) -> _Predictions:
+def _class_predictions(model: Any, logits: Tensor, labels: Tensor | None) -> _LabelledLogits:
     """A classifier's predictions. With several labels, each is a position with two classes."""
     problem = getattr(getattr(model, "config", None), "problem_type", None)
     if problem == "regression" or (problem is None and logits.shape[1] == 1):
@@ -142,4 +142,4 @@ def _class_predictions(model: Any, logits: Tensor, labels: Tensor | None) -> _Pr
     if labels is not None and not labels.is_floating_point():
         labels = labels.reshape(counted.shape)
         counted = labels != IGNORED
-    return _Predictions(logits, labels, counted, multi_label)
+    return _LabelledLogits(logits, labels, counted, multi_label)

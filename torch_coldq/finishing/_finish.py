@@ -14,7 +14,7 @@ from .._core.checks import ConstraintWarning, check_confidence, check_count
 from ..constraint import Constraints
 from ..evaluation import Evaluation, _margins
 from ._aims import Point
-from ._finisher import MOST_AUC_LOST_WITHOUT_BIAS, Finisher, Outcome, finishing
+from ._finisher import MOST_AUC_LOST_WITHOUT_BIAS, Finisher, FinishOutcome, finishing
 from ._passes import MAX_ENTRIES, Passes
 
 _MOST_NAMED = 3  # One warning names at most this many entries.
@@ -83,7 +83,7 @@ def finish(
     return outcome.kept.evaluation
 
 
-def _warnings(finisher: Finisher, outcome: Outcome) -> list[str]:
+def _warnings(finisher: Finisher, outcome: FinishOutcome) -> list[str]:
     aims, start, kept = outcome.aims, finisher.start, outcome.kept
     margins = aims.margins(kept)
     messages = []
@@ -125,7 +125,7 @@ def _warnings(finisher: Finisher, outcome: Outcome) -> list[str]:
     return messages
 
 
-def _out_of_reach(finisher: Finisher, outcome: Outcome) -> str:
+def _out_of_reach(finisher: Finisher, outcome: FinishOutcome) -> str:
     aims, start, found = outcome.aims, finisher.start, outcome.found
     # Limits that conflict all end at their aims or beyond, so the warning names the entries that
     # ended within a unit of an aim, as well as those that were beyond one at the start.

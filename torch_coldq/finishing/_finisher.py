@@ -39,7 +39,7 @@ _SIGNIFICANT_ERRORS = 5  # A model has learned if it beats a blank one by this m
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FinishOutcome:
     """The result of finishing onto one set of limits.
 
     Attributes:
@@ -75,7 +75,7 @@ class Finisher:
     def restore(self) -> None:
         write_weights(self.passes.params, self._start_weights)
 
-    def run(self, limits: np.ndarray, confidence: float) -> Outcome:
+    def run(self, limits: np.ndarray, confidence: float) -> FinishOutcome:
         """Leave the model within the aims, or else within the limits, or else where it was."""
         aims = Aims.of(self.start, limits, confidence)
         self._limits_were_reached = False
@@ -85,7 +85,7 @@ class Finisher:
             return replace(fallback, aims=aims, found=outcome.found, too_costly=outcome.too_costly)
         return outcome
 
-    def _attempt(self, aims: Aims) -> Outcome:
+    def _attempt(self, aims: Aims) -> FinishOutcome:
         """Search for the aims, and keep the result if it is acceptable and an improvement."""
         threshold = search_threshold(self.passes, aims, self.start)
         if threshold is None or threshold.layer.has_bias:
@@ -104,7 +104,7 @@ class Finisher:
         keep = not too_costly and self._is_improvement(aims, found)
         if not keep:
             self.restore()
-        return Outcome(
+        return FinishOutcome(
             aims=aims,
             kept=found if keep else self.start,
             found=found,

@@ -14,7 +14,7 @@ from .._core.tables import format_table
 from ..constraint import Constraints
 from ..evaluation import Evaluation, _margins
 from ._aims import Point
-from ._finisher import Outcome, finishing
+from ._finisher import FinishOutcome, finishing
 from ._passes import MAX_ENTRIES, Passes
 
 
@@ -206,7 +206,7 @@ class _VariedConstraint:
         most = 1 if is_share else math.inf
         return [bound for bound in bounds if bound == _round(stated) or least < bound < most]
 
-    def cost(self, bound: float, outcome: Outcome, samples: int) -> Cost:
+    def cost(self, bound: float, outcome: FinishOutcome, samples: int) -> Cost:
         """The frontier's line for a bound, where `samples` are held out."""
         aims, kept = outcome.aims, outcome.kept
         value, error = self.worst_entry(kept) if outcome.holds else (math.nan, math.nan)

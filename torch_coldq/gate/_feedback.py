@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._core.arrays import divide
-from ._prices import Plan, breakpoints, prices_on_rows
+from ._prices import GatePlan, breakpoints, prices_on_rows
 from ._records import Cases, Entries, SparseMatrix, Sums
 
 _RECENT_ACTIONS = 80  # Prices are judged on as many recent cases as usually bring so many actions.
@@ -81,7 +81,7 @@ def labelled_actions(entries: Entries, stream: Sums, labelled: Cases) -> np.ndar
 
 
 def clip_for_exploration(
-    plans: list[Plan],
+    plans: list[GatePlan],
     prices: np.ndarray,
     last_prices: np.ndarray,
     served: Cases,

@@ -21,7 +21,7 @@ _MAX_CHARGE = 1e4  # A typical charge is at most this many times the range of th
 
 
 @dataclass(frozen=True)
-class Plan:
+class GatePlan:
     """The targets that some entries' totals must meet, over the cases of a forecast."""
 
     indices: np.ndarray  # These are the positions of the entries among all of the gate's.
@@ -33,7 +33,7 @@ class Plan:
     debt: np.ndarray  # This is the debt after clipping to its bounds: (2, entries).
 
 
-def make_plan(forecast: Forecast, debt: np.ndarray) -> Plan:
+def make_plan(forecast: Forecast, debt: np.ndarray) -> GatePlan:
     """Set each target to the entry's bound, tightened by as much of its debt as is due."""
     entries, cases, scale = forecast.entries, forecast.cases, forecast.scale
     in_batch = np.arange(len(cases)) >= len(cases) - forecast.batch_size
@@ -65,10 +65,10 @@ def make_plan(forecast: Forecast, debt: np.ndarray) -> Plan:
     if needs_labels:  # Costs from made-up labels have no units, so the price takes the scores'.
         widest = _ranges(matrix.by_decision(cases.costs)).max(0)
         matrix = matrix._replace(factors=divide(matrix.factors, widest[:, None]))
-    return Plan(forecast.indices, needs_labels, cases, totals, matrix, targets, debt)
+    return GatePlan(forecast.indices, needs_labels, cases, totals, matrix, targets, debt)
 
 
-def solve_prices(plans: list[Plan], start: np.ndarray) -> np.ndarray:
+def solve_prices(plans: list[GatePlan], start: np.ndarray) -> np.ndarray:
     """The prices of all the entries, starting the search from `start`."""
     prices = np.zeros_like(start)
     for plan in plans:
@@ -82,13 +82,13 @@ def solve_prices(plans: list[Plan], start: np.ndarray) -> np.ndarray:
     return prices
 
 
-def prices_on_rows(plans: list[Plan], prices: np.ndarray) -> np.ndarray:
+def prices_on_rows(plans: list[GatePlan], prices: np.ndarray) -> np.ndarray:
     """The price of a unit of cost in each row, given the entries' prices."""
     rows = plans[0].cases.weights.shape[1]
     return np.sum([plan.matrix.transposed_times(prices[plan.indices], rows) for plan in plans], 0)
 
 
-def _sweep(plan: Plan, plans: list[Plan], prices: np.ndarray) -> None:
+def _sweep(plan: GatePlan, plans: list[GatePlan], prices: np.ndarray) -> None:
     """Solve for the price of each of `plan`'s entries in turn, and write it into `prices`."""
 
     def priced_scores() -> np.ndarray:
@@ -112,7 +112,7 @@ def _sweep(plan: Plan, plans: list[Plan], prices: np.ndarray) -> None:
         actions = scores.argmax(1)
 
 
-def _solve_price(plan: Plan, column: int, scores: np.ndarray, costs: np.ndarray) -> float:
+def _solve_price(plan: GatePlan, column: int, scores: np.ndarray, costs: np.ndarray) -> float:
     """The price nearest 0 that brings one entry's total between its targets, or nearest to them."""
     low, high = plan.targets[:, column]
     totals = plan.totals[..., column]

@@ -46,9 +46,8 @@ def saturated_logits(limit: LimitCall, actions: np.ndarray) -> np.ndarray:
 
 def _candidates(limit: LimitCall, rows: int) -> Iterator[Table]:
     count, decisions, choices = limit.shape
-    if (
-        count * decisions * (choices - 1) > 2
-    ):  # Otherwise trying each action takes the fewest calls.
+    # With only one or two actions to try, trying each takes the fewest calls.
+    if count * decisions * (choices - 1) > 2:
         # A function need not run under vmap, have a gradient, or have columns that can be sorted.
         unsupported = suppress(RuntimeError, TypeError, ValueError, IndexError)
         with unsupported:

@@ -21,9 +21,8 @@ class Jacobian:
 
     blocks: list[Tensor]
     mix: np.ndarray | None = None
-    over_shards: Callable[[Tensor], np.ndarray] | None = (
-        None  # Under FSDP2, it sums over the ranks.
-    )
+    # Under FSDP2, this function sums a product over the ranks.
+    over_shards: Callable[[Tensor], np.ndarray] | None = None
 
     def __post_init__(self) -> None:
         if len(self.blocks) > 1 and sum(block.numel() for block in self.blocks) <= _CHUNK:

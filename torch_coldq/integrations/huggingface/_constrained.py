@@ -1,7 +1,7 @@
 """`Constrained`: its options, and the course of a run.
 
 Each of its other jobs is a base class in a file of its own. `Saving` and `Finishing` build on
-`Evaluating`, which builds on `Training`, which builds on `Rollouts`.
+`Evaluating`, which builds on `Training`, which builds on `RolloutLimits`.
 """
 
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ from ...constraint import Constraints
 from .._shared import read_confidence, warn_of_no_best
 from ._finishing import Finishing
 from ._limit import Limit
-from ._rollouts import Rollouts
+from ._rollouts import RolloutLimits
 from ._saving import Saving
 from ._seen_texts import SeenTexts
 
@@ -60,8 +60,8 @@ class Constrained(Finishing, Saving):
         self._calibrate_confidence = read_confidence("calibrate", calibrate)
         self._finish_confidence = read_confidence("finish", finish)
         self._seen_texts = SeenTexts()
-        # `Rollouts` is our last base, so this looks past our own overrides, at the trainer itself.
-        require_private(super(Rollouts, self), _PRIVATE, _NEEDS)
+        # `RolloutLimits` is our last base, so this looks past our overrides, at the trainer itself.
+        require_private(super(RolloutLimits, self), _PRIVATE, _NEEDS)
         if limits:
             self._check_limits(limits)
         super().__init__(*arguments, **options)

@@ -85,7 +85,7 @@ class Limit:
         return spread(self.lower, -math.inf), spread(self.upper, math.inf)
 
 
-class Entries(NamedTuple):
+class EntryBounds(NamedTuple):
     """A limit's bounds and groups for one batch of rollouts, as `policy_mean` takes them."""
 
     lower: list[float]
@@ -116,11 +116,11 @@ def find_categories(name: str, limit: Limit, datasets: Sequence[Any]) -> list[An
     return values if limit._is_for_all else limit._listed
 
 
-def make_entries(name: str, limit: Limit, categories: list[Any], values: list[Any]) -> Entries:
+def make_entries(name: str, limit: Limit, categories: list[Any], values: list[Any]) -> EntryBounds:
     """The entries for rollouts whose prompts have these `values` in the column `by`."""
     lower, upper = limit._bounds(categories)
     if limit.by is None:
-        return Entries(lower, upper)
+        return EntryBounds(lower, upper)
     unknown = [value for value in values if value not in categories]
     if unknown and limit._is_for_all:
         raise ValueError(
@@ -129,4 +129,4 @@ def make_entries(name: str, limit: Limit, categories: list[Any], values: list[An
             "a dict by value"
         )
     members = [[value == category for category in categories] for value in values]
-    return Entries(lower, upper, torch.tensor(members, device="cpu"), categories)
+    return EntryBounds(lower, upper, torch.tensor(members, device="cpu"), categories)

@@ -22,7 +22,7 @@ from ..._torch.ranks import Ranks
 from ...budgets import policy_mean
 from ...constraint import Constraint
 from .._shared import replaced
-from ._limit import PER_TOKEN, Entries, Limit, find_categories, make_entries
+from ._limit import PER_TOKEN, EntryBounds, Limit, find_categories, make_entries
 
 # To a type checker, the mixin is a Trainer. At run time, the user supplies that base.
 if TYPE_CHECKING:
@@ -65,12 +65,12 @@ class _Generation:
     step: int  # The optimizer had taken this many steps when they were sampled.
     group_size: int  # This many consecutive rollouts share a prompt.
     figures: dict[str, Any]  # These are the figures with no gradient, by their limits' names.
-    entries: dict[str, Entries]
+    entries: dict[str, EntryBounds]
     # A micro-batch is known here by its rows.
     first_uses: dict[tuple[int, ...], _FirstUse] = field(default_factory=dict)
 
 
-class _Tokens(NamedTuple):
+class _TokenFigures(NamedTuple):
     """One micro-batch, in tensors of shape (rollouts, tokens)."""
 
     mask: Tensor  # It is True at the tokens that the model wrote and that the loss counts.
@@ -79,7 +79,7 @@ class _Tokens(NamedTuple):
     figures: dict[str, Tensor]  # These are the entropy and the KL, if they are limited.
 
 
-class Rollouts(_Trainer):
+class RolloutLimits(_Trainer):
     """The part of `Constrained` that serves `limits=`. Without limits, it changes nothing."""
 
     _rollout_limits: Mapping[str, Limit] = {}
@@ -251,7 +251,7 @@ class Rollouts(_Trainer):
 
     def _read_tokens(
         self, generation: _Generation, inputs: dict[str, Any], loss_pass: Any
-    ) -> _Tokens:
+    ) -> _TokenFigures:
         """Read a micro-batch's figures from the forward pass that its loss came from."""
         require_private(loss_pass.output, ["log_probs", "entropy"], _NEEDS)
         mask = (inputs["completion_mask"] * inputs.get("tool_mask", 1)) != 0
@@ -273,7 +273,9 @@ class Rollouts(_Trainer):
             gap = (first.reference - log_probs).where(mask, 0)
             ratios = (log_probs - old_log_probs).where(mask, 0).exp()
             figures["kl"] = ratios * (gap.expm1() - gap)
-        return _Tokens(mask=mask, log_probs=log_probs, old_log_probs=old_log_probs, figures=figures)
+        return _TokenFigures(
+            mask=mask, log_probs=log_probs, old_log_probs=old_log_probs, figures=figures
+        )
 
     def _reference_log_probs(self, inputs: dict[str, Any], loss_pass: Any) -> Tensor:
         """Unless `beta` is set, TRL has no reference model, and the anchor stands in."""

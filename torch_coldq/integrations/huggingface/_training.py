@@ -11,7 +11,7 @@ from ...anchor import Anchor
 from ...anchor._limits import recording_limits
 from ...optimizer import COLDQOptimizer
 from ._accumulation import LossWeighting, find_weighting, mean_label_counts
-from ._rollouts import Rollouts
+from ._rollouts import RolloutLimits
 from ._seen_texts import SeenTexts
 
 BYPASSED = (
@@ -41,7 +41,7 @@ class LossPass:
             self._priority = priority
 
 
-class Training(Rollouts):
+class Training(RolloutLimits):
     coldq: COLDQOptimizer | None = None
     model_accepts_loss_kwargs: bool
     _coldq_options: dict[str, Any]

@@ -95,9 +95,8 @@ class Metric:
         self, step: np.ndarray, gradient: np.ndarray, loss_part: np.ndarray | None, base: Base
     ) -> None:
         """Take in a step, the gradient that it followed, and if known, the loss's part of that."""
-        if loss_part is None or loss_part.dot(loss_part) < _MIN_LOSS_SHARE**2 * gradient.dot(
-            gradient
-        ):
+        least_square = _MIN_LOSS_SHARE**2 * gradient.dot(gradient)
+        if loss_part is None or loss_part.dot(loss_part) < least_square:
             self.loss_age += 1
         else:
             if loss_part.any():  # A gradient of 0 says nothing of the loss's scale.

@@ -7,7 +7,7 @@ import torch
 
 from ..._core.reading import Reading, read
 from ..._torch import graph
-from ..._torch.backward import Passes
+from ..._torch.backward import BackwardPasses
 from ..._torch.pool import Mean, RowGradient, pool
 from ..._torch.weights import Weights
 from ...constraint import Constraints
@@ -24,7 +24,7 @@ class Closure(NamedTuple):
     call: Callable[[], Constraints]
     curved: list[str]
     eps: float
-    passes: Passes
+    passes: BackwardPasses
 
     def read(self, expected: dict[str, Mean]) -> dict[str, Reading]:
         """Call the closure at the present weights, and read the `expected` constraints."""

@@ -13,30 +13,30 @@ from ..._core.arrays import fetch
 from ..._torch.ranks import Ranks
 from ..._torch.weights import Group, Weights, scale_
 
-State = dict[str, Any]
+ParamState = dict[str, Any]
 
 # No weight counts as having a gradient smaller than this share of the mean. Otherwise the weights
 # that the loss does not touch would take the whole correction.
 _FLOOR = 0.1
 
 
-def _adam(group: Group, state: State, steps: float) -> tuple[Tensor, float]:
+def _adam(group: Group, state: ParamState, steps: float) -> tuple[Tensor, float]:
     squares = state["max_exp_avg_sq" if group["amsgrad"] else "exp_avg_sq"]
     return squares, (1 - float(group["betas"][1]) ** steps) ** -0.5
 
 
-def _rmsprop(group: Group, state: State, steps: float) -> tuple[Tensor, float]:
+def _rmsprop(group: Group, state: ParamState, steps: float) -> tuple[Tensor, float]:
     if group["centered"]:
         return (state["square_avg"] - state["grad_avg"] ** 2).clamp(min=0), 1.0
     return state["square_avg"], 1.0
 
 
-def _adagrad(group: Group, state: State, steps: float) -> tuple[Tensor, float]:
+def _adagrad(group: Group, state: ParamState, steps: float) -> tuple[Tensor, float]:
     return state["sum"], 1 + max(steps - 1, 0) * group["lr_decay"]
 
 
 # Each function returns (v, k), where the base divides the gradient by k√v + eps.
-_ADAPTIVE: dict[type, Callable[[Group, State, float], tuple[Tensor, float]]] = {
+_ADAPTIVE: dict[type, Callable[[Group, ParamState, float], tuple[Tensor, float]]] = {
     optim.Adam: _adam,
     optim.AdamW: _adam,
     optim.RMSprop: _rmsprop,

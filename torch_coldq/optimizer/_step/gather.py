@@ -15,7 +15,7 @@ from ..._core.deepspeed import refuse_deepspeed
 from ..._core.indexed import Visits
 from ..._core.reading import Reading, Spec, read
 from ..._torch import graph
-from ..._torch.backward import Passes
+from ..._torch.backward import BackwardPasses
 from ..._torch.modes import full_precision
 from ..._torch.own_pass import OwnPasses, Refused
 from ..._torch.pool import Mean, RowGradient
@@ -95,7 +95,7 @@ class _MicroBatch:
     """
 
     loss: Tensor | None
-    passes: Passes
+    passes: BackwardPasses
     readings: dict[str, Reading]
     specs: dict[str, Spec]
     own_graphs: list[Graph]
@@ -307,7 +307,7 @@ class Gatherer:
         if not meeting.agreed:
             specs, own_graphs = admit.reconcile(specs, own_graphs, ranks)
             admit.check_specs(specs, in_step, history.tracks, self._max_constraints)
-        passes = Passes(weights, ranks)
+        passes = BackwardPasses(weights, ranks)
         return _MicroBatch(loss, passes, readings, specs, own_graphs, meeting.agreed, visits)
 
     def _differentiate(self, micro: _MicroBatch, plan: Plan | None, term_is_due: bool) -> None:
