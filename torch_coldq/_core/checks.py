@@ -1,6 +1,7 @@
 """The library's warnings, and the checks on its numeric settings."""
 
 import math
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -13,6 +14,16 @@ class ConstraintWarning(UserWarning):
 
 class SolverWarning(UserWarning):
     """The solver of a round's subproblem, the paper's P_t, stopped short of its tolerance."""
+
+
+def new_warnings(
+    messages: Mapping[str, str], warned: frozenset[str]
+) -> tuple[list[Warning], frozenset[str]]:
+    """A warning for each message whose key is not yet in `warned`, and `warned` with those keys."""
+    new: list[Warning] = [
+        ConstraintWarning(message) for key, message in messages.items() if key not in warned
+    ]
+    return new, warned.union(messages)
 
 
 def check_number(name: str, value: Any, *, zero: bool = False, below: float = math.inf) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import ConstraintWarning, check_count
+from .._core.checks import ConstraintWarning, check_count, new_warnings
 from ._alarms import alarms_after_serving, broken_budgets, selective_labels
 from ._batch import read_batch
 from ._checkpoint import load_memory, pack_arrays, save_memory
@@ -179,10 +179,10 @@ class Gate(nn.Module):
 
     def _commit(self, memory: Memory, alarms: dict[str, str]) -> None:
         """Give the warnings that have not been given before, and keep the new memory."""
-        new = {key: message for key, message in alarms.items() if key not in memory.warned}
-        for message in new.values():  # A warning may be raised, and must then change nothing.
-            warnings.warn(message, ConstraintWarning, stacklevel=2)
-        self._memory = replace(memory, warned=memory.warned.union(new)) if new else memory
+        due, warned = new_warnings(alarms, memory.warned)
+        for warning in due:  # A warning may be raised, and must then change nothing.
+            warnings.warn(warning, stacklevel=2)
+        self._memory = replace(memory, warned=warned) if due else memory
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         if f"{prefix}format_version" in state_dict:  # Format 1 had a key for each array.

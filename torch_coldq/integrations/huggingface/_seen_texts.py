@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._core.checks import ConstraintWarning
+from ..._core.checks import new_warnings
 from ...anchor._batches import ModelBatch
 from ...anchor._limits import RecordedLimit
 
@@ -21,7 +21,7 @@ class SeenTexts:
     """
 
     def __init__(self) -> None:
-        self.not_held_out: set[str] = set()
+        self.not_held_out: frozenset[str] = frozenset()
         self._hashes: set[int] = set()
 
     def remember(self, recorded: list[RecordedLimit], inputs: Any) -> None:
@@ -36,16 +36,16 @@ class SeenTexts:
             hashes = _hash_texts(limit.batch)
             if 2 * len(hashes & self._hashes) <= len(hashes):
                 continue
-            for name, constraint in named.items():
-                if constraint is limit.constraint and name not in self.not_held_out:
-                    self.not_held_out.add(name)
-                    warnings.warn(
-                        f"constraint {name!r} is evaluated on texts that it was trained on, so its "
-                        "figure is not held out, and will not calibrate it. In constraints(), give "
-                        "it other texts when model.training is False",
-                        ConstraintWarning,
-                        stacklevel=2,
-                    )
+            found = {
+                name: f"constraint {name!r} is evaluated on texts that it was trained on, so its "
+                "figure is not held out, and will not calibrate it. In constraints(), give it "
+                "other texts when model.training is False"
+                for name, constraint in named.items()
+                if constraint is limit.constraint
+            }
+            due, self.not_held_out = new_warnings(found, self.not_held_out)
+            for warning in due:
+                warnings.warn(warning, stacklevel=2)
 
 
 def _with_own_texts(recorded: list[RecordedLimit], inputs: Any) -> list[RecordedLimit]:

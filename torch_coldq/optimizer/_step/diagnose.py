@@ -1,7 +1,7 @@
 """The warnings about training. Nothing here changes a step.
 
 Each check returns its messages by key. A key names the kind of warning and its constraint, and
-`History.new_warnings` lets each key through once.
+`new_warnings` lets each key through once.
 """
 
 from collections.abc import Iterator

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._core.arrays import to_device
-from ..._core.checks import ConstraintWarning
+from ..._core.checks import new_warnings
 from ..._core.deepspeed import refuse_deepspeed
 from ..._core.indexed import Visits
 from ..._core.reading import Reading, Spec, read
@@ -146,8 +146,9 @@ class Gatherer:
         earlier = StepInputs() if self._step_failed or spoilt else self.inputs
         inputs, micro = self._extended(earlier, constraints, weights, loss)
         found = self.monitor.check_micro_batch(micro.readings, loss)
-        for message in self._history.new_warnings(found):
-            warnings.warn(message, ConstraintWarning, stacklevel=4)
+        due, self._history.warned = new_warnings(found, self._history.warned)
+        for warning in due:
+            warnings.warn(warning, stacklevel=4)
         self.inputs = inputs
         self._step_failed = False
         return micro.loss

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import SIGNS
-from ..._core.checks import check_confidence
+from ..._core.checks import check_confidence, new_warnings
 from ..._core.records import copied
 from ..._core.tables import entry_label
 from ..._torch.ranks import Ranks
@@ -21,7 +21,7 @@ from .history import History
 
 def calibrate(
     evaluation: Any, confidence: float, history: History, weights: Weights, ranks: Ranks
-) -> list[str]:
+) -> list[Warning]:
     """Store the new calibrations, all or none. Returns the warnings."""
     with ranks.together() as meeting:
         confidence = check_confidence("confidence", confidence)
@@ -58,9 +58,9 @@ def calibrate(
             "weights follow training late, which sets it swinging. Evaluate the model that is "
             "being trained, and call finish on the average at the end"
         )
-    messages = new.new_warnings(found)
+    due, new.warned = new_warnings(found, history.warned)
     history.commit(new, {})
-    return messages
+    return due
 
 
 def _advice(name: str, latest: Calibration, seen: Seen, margins: np.ndarray) -> dict[str, str]:

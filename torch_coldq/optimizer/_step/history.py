@@ -130,13 +130,6 @@ class History:
                 new.ledgers[name].write()
         vars(self).update(vars(new))
 
-    def new_warnings(self, found: dict[str, str]) -> list[str]:
-        """Of these messages by key, those that have not been given. They now count as given."""
-        messages = [message for key, message in found.items() if key not in self.warned]
-        if messages:
-            self.warned = self.warned.union(found)
-        return messages
-
     def to_dict(self) -> dict[str, Any]:
         queues = {key: buffer.tolist() for key, buffer in self.queue.state_dict().items()}
         return to_plain(self) | {"queue": queues}

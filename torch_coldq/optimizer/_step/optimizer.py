@@ -23,7 +23,12 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..._core.arrays import LARGEST, fetch
-from ..._core.checks import ConstraintWarning, SolverWarning, check_count, check_number
+from ..._core.checks import (
+    SolverWarning,
+    check_count,
+    check_number,
+    new_warnings,
+)
 from ..._core.reading import DEFAULT_NAME
 from ..._core.signals import holding
 from ..._torch.modes import full_precision
@@ -182,8 +187,8 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
         """
         weights = self._gatherer.weights(self.param_groups)
         ranks = self._gatherer.ranks(weights)
-        for message in calibrate(evaluation, confidence, self._history, weights, ranks):
-            warnings.warn(message, ConstraintWarning, stacklevel=2)
+        for warning in calibrate(evaluation, confidence, self._history, weights, ranks):
+            warnings.warn(warning, stacklevel=2)
 
     @torch.compiler.disable
     def step(
@@ -361,7 +366,7 @@ class RoundOptimizer(ScalerAware, torch.optim.Optimizer):
             found |= check_pricing(plan, weights, self._pricer.second_pass, inputs.clip_ratio)
         for name, mean in inputs.means.items():
             found |= monitor.check_constraint(history, name, mean.spec, results[name])
-        step_warnings: list[Warning] = list(map(ConstraintWarning, history.new_warnings(found)))
+        step_warnings, history.warned = new_warnings(found, history.warned)
         shortfall = outcome.solution.shortfall
         if shortfall:
             step_warnings.append(SolverWarning(f"P_t was not solved to tolerance: {shortfall}"))
