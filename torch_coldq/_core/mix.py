@@ -75,19 +75,15 @@ class Mix(NamedTuple):
         return rows[self.picks].all(1)
 
     @staticmethod
-    def from_dict(saved: Any) -> "Mix":
-        if isinstance(saved, dict):  # A checkpoint keeps every array as floats.
-            return from_plain(Mix, saved, picks=saved["picks"].astype(int))
-        return _from_matrices(*saved)
+    def from_matrices(numerator: np.ndarray, denominator: np.ndarray | None = None) -> "Mix":
+        """The mix from a coefficient for each entry and row, as old checkpoints have them."""
+        used = numerator != 0 if denominator is None else (numerator != 0) | (denominator != 0)
+        picks = (~used).argsort(1, kind="stable")[:, : used.sum(1).max()]
+        if denominator is not None:
+            denominator = np.take_along_axis(denominator, picks, 1)
+        return Mix(numerator.shape[1], picks, np.take_along_axis(numerator, picks, 1), denominator)
 
-
-def _from_matrices(numerator: np.ndarray, denominator: np.ndarray | None = None) -> Mix:
-    """Checkpoints up to format 3 have a coefficient for each entry and row, most of them 0."""
-    used = numerator != 0 if denominator is None else (numerator != 0) | (denominator != 0)
-    picks = used.nonzero()[1].reshape(len(numerator), -1)
-    return Mix(
-        rows=numerator.shape[1],
-        picks=picks,
-        numerator=np.take_along_axis(numerator, picks, 1),
-        denominator=None if denominator is None else np.take_along_axis(denominator, picks, 1),
-    )
+    @staticmethod
+    def from_dict(saved: dict[str, Any]) -> "Mix":
+        """A checkpoint keeps every array as floats."""
+        return from_plain(Mix, saved, picks=saved["picks"].astype(int))

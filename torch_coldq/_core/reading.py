@@ -17,7 +17,6 @@ from ..constraint import Constraint, Constraints
 from .arrays import LARGEST, fetch
 from .checks import check_count
 from .mix import Mix
-from .records import from_plain
 from .source import Source
 
 DEFAULT_NAME = "constraint"  # A constraint that is given without a name gets this one.
@@ -77,11 +76,6 @@ class Spec(NamedTuple):
 
     def all_of(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.mix is None else self.mix.all_of(rows)
-
-    @staticmethod
-    def from_dict(saved: dict[str, Any]) -> "Spec":
-        """Older checkpoints lack the fields that have defaults."""
-        return from_plain(Spec, Spec._field_defaults | saved)
 
 
 class Reading(NamedTuple):

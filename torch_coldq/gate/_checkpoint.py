@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.mix import Mix
 from .._core.records import from_plain, to_plain
 from ._feedback import LabelCoverage
 from ._records import Entries, Outline
@@ -132,12 +133,8 @@ def _migrate_from_1(arrays: dict[str, np.ndarray], header: dict[str, Any], perio
     if "limits" not in header:
         return
     arrays |= _flatten(header.pop("counts"))
-    top, bottom = arrays["entries.top"], arrays["entries.bottom"]
-    unused = (top == 0) & (bottom == 0)
-    picks = unused.argsort(1, kind="stable")[:, : (~unused).sum(1).max()]
-    arrays["entries.picks"] = picks
-    arrays["entries.rows"] = np.array(top.shape[1])
-    arrays["entries.top"] = np.take_along_axis(top, picks, 1)
-    arrays["entries.bottom"] = np.take_along_axis(bottom, picks, 1)
+    mix = Mix.from_matrices(arrays["entries.top"], arrays["entries.bottom"])
+    sparse = {"picks": mix.picks, "rows": mix.rows, "top": mix.numerator, "bottom": mix.denominator}
+    arrays |= _flatten({"entries": sparse})
     weights = np.concatenate([arrays["served.cases.weights"], arrays["served.waiting.weights"]])
     arrays["frequency"] = (weights > 0).sum(0) / max(len(weights), 1)

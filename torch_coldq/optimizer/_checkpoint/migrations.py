@@ -9,6 +9,8 @@ from typing import Any
 import torch
 
 from ..._core.arrays import LARGEST
+from ..._core.mix import Mix
+from ..._core.reading import Spec
 from ..._core.records import to_plain
 from .._pricing.row import Row
 
@@ -120,7 +122,8 @@ def _from_format_4(old: Json) -> Json:
     for track in old["history"]["tracks"].values():
         track["priced"] = False
         if track["sampled"]:
-            track["sampled"] |= {"figures": None, "steady": 0}
+            spec = track["sampled"]["spec"] and Spec._field_defaults | track["sampled"]["spec"]
+            track["sampled"] |= {"spec": spec, "figures": None, "steady": 0}
             for dual in track["sampled"]["duals"]:
                 dual["easing"] = None
     return old
@@ -140,10 +143,11 @@ def _sampled(pricing: Json) -> dict[str, Json]:
     state = pricing["state"] or {"table": {}, "rows": [], "duals": []}
     rows, duals = iter(state["rows"]), iter(state["duals"])
     for name, spec in sorted(state["table"].items()):
+        mix = Mix.from_matrices(*spec["mix"]) if spec["mix"] else None
         entry_count = spec["limits"].shape[1]
-        row_count = spec["mix"][0].shape[1] if spec["mix"] else entry_count
+        row_count = mix.rows if mix else entry_count
         sampled[name] = {
-            "spec": spec,
+            "spec": spec | {"mix": mix and to_plain(mix)},
             "rows": [_row(next(rows)) for _ in range(row_count)],
             "duals": [_dual(next(duals)) for _ in range(entry_count)],
         }
