@@ -350,6 +350,21 @@ def test_a_trial_at_which_the_model_overflows_is_stepped_back_from():
     assert model.bias.item() == pytest.approx(-0.69, abs=0.02)
 
 
+@pytest.mark.parametrize("logit", [-52.0, -200.0], ids=["tiny", "zero"])
+def test_gradients_that_have_vanished_leave_the_weights_and_blame_no_other_copy(logit):
+    model = linear(logit)
+    data = [(x, torch.zeros_like(y)) for x, y in people()]
+    judge = judged(model, lambda z, *_: Constraint(z.sigmoid().mean(), lower=0.5, sampled=True))
+    assert "found no weights" in warned(model, data, data, judge)
+    assert torch.equal(weights(model), weights(linear(logit)))
+
+
+def test_limits_with_no_held_out_samples_at_all_leave_the_weights():
+    model, negatives = linear(), [(x, torch.zeros_like(y)) for x, y in people()]
+    assert "no held-out samples" in warned(model, negatives, negatives, judged(model, recall(0.9)))
+    assert torch.equal(weights(model), weights(linear()))
+
+
 def test_what_cannot_be_finished_is_refused():
     model, data = linear(), people(2)
     judge, calls = judged(model, recall(0.9)), []

@@ -14,6 +14,7 @@ _EPS = 0.01  # This share of the mean squared gradient keeps a seldom used weigh
 _RIDGE = 0.05  # This is added to the diagonal of the directions' correlations, which may be 1.
 # Along a direction that is no constraint's, the trial step is this share of the distance moved.
 _TRIAL_SHARE = 0.3
+_LONGEST_TRIAL = 1e12  # A gradient that would need a longer trial step has vanished.
 
 
 def gradient_subspace(
@@ -42,11 +43,6 @@ def gradient_subspace(
     if not np.isfinite(gram).all():
         raise ValueError("a gradient on the training data is not finite")
     scaled = [bool(flag) for flag in fetch(has_gradient)]
-    if not any(scaled):
-        raise ValueError(
-            "neither the loss nor a constraint depends on this model's trainable weights. "
-            "Does `constraints` call another copy of the model?"
-        )
     trials = _trial_steps(gram, _row_changes(passes, aims, point))
     return Subspace(passes.params, directions, scaled), trials
 
@@ -57,6 +53,7 @@ def _mean_gradients(passes: Passes) -> tuple[list[Tensor], list[Tensor]]:
     The matrix has the constraints' rows, then the loss, and then a row for the move so far.
     """
     loss_row = passes.row_count
+    # The ranks sum each row's weight, and last the number of gradients that reached the model.
     with passes.ranks.together(np.zeros(loss_row + 2)) as meeting:
         squares = [precise(param.new_zeros(param.numel())) for param in passes.params]
         sums = [square.new_zeros(loss_row + 2, len(square)) for square in squares]
@@ -65,8 +62,14 @@ def _mean_gradients(passes: Passes) -> tuple[list[Tensor], list[Tensor]]:
                 meeting.numbers[row] += weight
                 for n, gradient in enumerate(gradient_of(value, passes.params)):
                     if gradient is not None:
+                        meeting.numbers[-1] += 1
                         sums[n][row] += weight * gradient
                         squares[n].addcmul_(gradient, gradient, value=weight * (row == loss_row))
+    if not meeting.numbers[-1]:
+        raise ValueError(
+            "neither the loss nor a constraint depends on this model's trainable weights. "
+            "Does `constraints` call another copy of the model?"
+        )
     weights = np.where(meeting.numbers, meeting.numbers, 1)
     for rows, square in zip(sums, squares, strict=True):
         passes.ranks.sum_(square)
@@ -90,7 +93,7 @@ def _trial_steps(gram: np.ndarray, row_changes: np.ndarray) -> np.ndarray:
     """Mixtures of the directions. Each changes its own row, and the others hardly at all."""
     norms = np.sqrt(gram.diagonal())
     changes = np.append(row_changes, _TRIAL_SHARE * norms[-1] * norms[-2:])
-    tried = np.flatnonzero((changes > 0) & (norms > 0))
+    tried = np.flatnonzero((changes > 0) & (changes < _LONGEST_TRIAL * norms))
     correlations = gram[np.ix_(tried, tried)] / np.outer(norms[tried], norms[tried])
     trials = np.zeros((len(tried), len(gram)))
     trials[:, tried] = np.linalg.inv(correlations + _RIDGE * np.eye(len(tried))) / norms[tried]

@@ -168,7 +168,7 @@ class Finisher:
                 negligible = max(2 * search.price, abs(best.loss - start.loss) / 10)
                 go_on = previous.loss - best.loss > negligible
             else:
-                go_on = np.nanmax(abs(best.values - start.values) / aims.units) > _FAR_MOVE
+                go_on = any(abs(best.values - start.values) > _FAR_MOVE * aims.units)
             if not go_on or passes.count - passes_before > _MOST_PASSES:
                 break
             del subspace, search  # They hold copies of the weights, and the next round has its own.
