@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+SATURATED = 0.999  # A multiplier counts as being at its bound once it is this share of its queue.
+
 
 class Result(NamedTuple):
     """What one step found of one constraint, entry by entry.

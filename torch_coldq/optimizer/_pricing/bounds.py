@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 from ..._core.records import SavedAs, running
-from .entry import OPPOSED, SATURATED, Dual
+from .._result import SATURATED
+from .entry import OPPOSED, Dual
 
 _TERM_LENGTH = 2.0  # At λ = γ, an entry's term is this many times as long as the loss's gradient.
 _QUEUE_DECAY = 0.005  # This is the default η.

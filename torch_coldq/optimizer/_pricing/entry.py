@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass, replace
 
 from ..._core.arrays import LARGEST
+from .._result import SATURATED
 from .easing import Approach, Easing, Pace
 from .filter import SETTLED
 from .row import MEAN_RATE
 
 HORIZON = 6  # The plan means to bring a value to its aim within this many steps.
 OPPOSED = 0.6  # Two gradients whose cosine is below minus this pull against each other.
-SATURATED = 0.999  # A multiplier counts as being at its bound once it is this share of its queue.
 NEAR = 3  # An entry is near its aim if it is within this many standard errors.
 _WARMUP = 50  # Under a base like SGD, γ rises from 0 over this many observations.
 

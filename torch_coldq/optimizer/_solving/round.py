@@ -15,12 +15,9 @@ from ..._torch.weights import Weights
 from ...domains import Domain, _nearest
 from ...solvers._jacobian import Jacobian
 from ...solvers._problem import Problem, Solution, Solver
-from .._result import Result
+from .._result import SATURATED, Result
 from .closure import Closure
 from .linearisation import Linearisation
-
-# A multiplier counts as having hit its bound once it is this share of its queue.
-_AT_BOUND = 0.999
 
 
 @dataclass
@@ -161,7 +158,7 @@ class Round:
 
     def saturated(self, solution: Solution, queues: np.ndarray) -> np.ndarray:
         """The entries whose λ used the whole queue, in a step that left most of the violation."""
-        at_bound = np.abs(solution.multipliers) > (0 if solution.conflict else _AT_BOUND * queues)
+        at_bound = np.abs(solution.multipliers) > (0 if solution.conflict else SATURATED * queues)
         if not at_bound.any():
             return np.zeros(len(solution.multipliers), dtype=bool)
         left = violation(solution.values, self.linear.limits)
