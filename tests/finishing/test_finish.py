@@ -359,6 +359,17 @@ def test_gradients_that_have_vanished_leave_the_weights_and_blame_no_other_copy(
     assert torch.equal(weights(model), weights(linear(logit)))
 
 
+def test_a_search_with_nowhere_to_go_stops():
+    model = linear()
+
+    def judge(_):
+        assert model.bias.isfinite().all()
+        limits = {"stuck": 0 * model.bias + 1, "slack": Constraint(model.bias, upper=5)}
+        return 1 + model.bias.square().sum(), limits
+
+    assert "found no weights that meet constraint 'stuck'" in warned(model, [0], [0], judge)
+
+
 def test_limits_with_no_held_out_samples_at_all_leave_the_weights():
     model, negatives = linear(), [(x, torch.zeros_like(y)) for x, y in people()]
     assert "no held-out samples" in warned(model, negatives, negatives, judged(model, recall(0.9)))

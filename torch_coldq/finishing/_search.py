@@ -137,7 +137,7 @@ class Search:
 
             expected_gain = -(gradient + hessian @ step / 2) @ step
             negligible = max(TOLERANCE * self.price, 0.02 * abs(start.loss - here.loss))
-            if aims.met(here) and expected_gain <= negligible:
+            if not step.any() or (aims.met(here) and expected_gain <= negligible):
                 return
             step *= radius / max(abs(step).max(), radius)
             new = self.measure(here.position + basis @ step)
